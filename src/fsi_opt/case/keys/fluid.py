@@ -1,0 +1,47 @@
+"""The `fluid` section."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from fsi_opt.case.conditions import FluidBoundary
+from fsi_opt.case.values import (
+    Flag,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    Tags,
+    Vector,
+)
+
+
+class Fluid(Section):
+    region: Tags = ("fluid",)
+    """The cells that hold the fluid."""
+    density: Positive
+    """Mass per volume."""
+    viscosity: Positive
+    """Dynamic viscosity."""
+    boundaries: dict[Name, FluidBoundary] = Field(default_factory=dict)
+    """The condition on each tag."""
+    default_boundary: FluidBoundary | None = None
+    """The condition wherever `boundaries` gives none. Without it, such a boundary is an error."""
+    body_force: Vector | None = None
+    """Per unit mass."""
+    initial_velocity: Vector | None = None
+    """At rest unless given."""
+    scheme: Literal["bdf1", "bdf2"] = "bdf2"
+    """The time scheme."""
+    backflow: NonNegative = 0.0
+    """The coefficient of backflow stabilisation at open boundaries."""
+    stabilization: Literal["none", "supg"] = "none"
+    """Convective stabilisation, for under-resolved flow."""
+    reference_velocity: Positive | None = None
+    """Scales the inner product of reduced models; the largest speed in the snapshots unless given."""
+    moving_mesh: Flag = True
+    """False keeps the fluid's domain fixed."""
+    mesh_velocity: Literal["fluid", "solid"] = "fluid"
+    """Whose time scheme differentiates the mesh's position."""
+    mesh_stiffening: NonNegative = 1.5
+    """The mesh's stiffness is the inverse distance to the interface to this power."""

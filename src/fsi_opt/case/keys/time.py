@@ -1,0 +1,38 @@
+"""The `time` section."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from fsi_opt.case import limits
+from fsi_opt.case.values import (
+    Flag,
+    NonNegative,
+    Problem,
+    Section,
+)
+
+
+class Time(Section):
+    step: NonNegative = 0.0
+    """The time step. Required, and above 0, unless `steady`."""
+    end: NonNegative = 0.0
+    """The last time, which need not be a multiple of `step`. Required, and above 0, unless `steady`."""
+    steady: Flag = False
+    """Solve for the steady state."""
+
+    @model_validator(mode="after")
+    def _can_be_stepped(self) -> Self:
+        if self.steady:
+            return self
+        for key in ("step", "end"):
+            if key not in self.model_fields_set:
+                raise Problem((key,), "this key is required, unless steady is true.")
+            if getattr(self, key) == 0:
+                raise Problem((key,), "must be greater than 0, got 0.")
+        if self.end / self.step > limits.STEPS:
+            raise ValueError(
+                f"step {self.step:g} and end {self.end:g} make {self.end / self.step:.3g} steps, "
+                f"more than the limit of {limits.STEPS:,}. Check both."
+            )
+        return self
