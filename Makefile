@@ -14,7 +14,7 @@ PREVIOUS := .conda.previous
 TOOLS := micromamba mamba conda
 LAUNCH := $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 
-.PHONY: run test bench wheel docker lock env libraries
+.PHONY: run test test-long bench wheel docker lock env libraries
 
 run: env
 	$(LAUNCH) $(BIN)/fsi-opt run configs/turek.yaml --set mesh.options.resolution=medium --report $(OPTIONS)
@@ -24,7 +24,10 @@ test: env
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+test-long: env
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 bench: env
 	$(BIN)/python benchmarks/run.py $(OPTIONS)

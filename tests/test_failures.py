@@ -133,6 +133,7 @@ def test_a_signal_ends_with_a_checkpoint_and_status_4(tmp_path, ranks, number):
     assert read_record(tmp_path / "out" / "checkpoint.h5")[1] == result.history["time"][-1] < 100
 
 
+@pytest.mark.long
 def test_the_wall_time_limit_stops_a_run_that_resumes_on_other_ranks(toy, tmp_path):
     toy("sleep=0.01", options=["--set=time.end=1000", "--max-wall-time=1.5s"], status=4)
     steps = Result(tmp_path / "out").summary["steps"] + 10

@@ -194,6 +194,7 @@ def test_a_probe_that_the_model_lacks_comes_from_the_fields(shop, ends, model):
     assert history_errors(run.history, shop.run(keys).history)["B_dy"] < 0.01
 
 
+@pytest.mark.long
 def test_resuming_on_other_ranks_changes_nothing_and_the_full_solver_can_take_over(
     cli, tmp_path, shop, ends, model
 ):

@@ -136,6 +136,7 @@ def test_jacobians(model, optimised):
                 assert_same_matrices(model, term, rows_of(model, term), dependence)
 
 
+@pytest.mark.long
 def test_shape_derivatives(model):
     region, dependence = model.fluid.region, {"mesh_displacement": "mesh", "mesh_velocity": "mesh"}
     chosen = ["backflow"] if region.dimension == 3 else MATRICES[region.cell_type]
@@ -158,6 +159,7 @@ def test_values_at_points(model):
             assert_same(ours[..., quantity], theirs[..., quantity], (each.side, quantity))
 
 
+@pytest.mark.long
 def test_a_run_on_two_ranks_with_dolfinxs_kernels(cli, tmp_path):
     keys = SHORT | {"fluid.boundaries.fluid_right": {"windkessel": WINDKESSEL}}
     options = [f"--set={key}={value}" for key, value in (keys | {"solvers.kernels": "dolfinx"}).items()]

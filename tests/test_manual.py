@@ -68,6 +68,7 @@ def test_the_readme_first_commands(checkout):
     assert "pytest" in shell(test, checkout, MAKEFLAGS="--dry-run")
 
 
+@pytest.mark.long
 def test_the_readme_walk_through(checkout):
     export, init, *rest = blocks("README.md", "sh")[1].splitlines()
     shell(f"{export}\n{init}", checkout)
@@ -83,6 +84,7 @@ def test_the_readme_walk_through(checkout):
     assert reduced == pytest.approx(full, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_tutorial(tmp_path):
     """Its page shows the files as they are. The beat is cut short, and the mesh made coarser."""
     shutil.copytree(ROOT / "docs" / "tutorial", tmp_path / "docs" / "tutorial")
@@ -104,6 +106,7 @@ def test_the_tutorial(tmp_path):
     assert float(rows[0]["tip_dx"]) > history["tip_dx"][-1] > float(rows[1]["tip_dx"])
 
 
+@pytest.mark.long
 def test_the_reduced_models_page(tmp_path):
     (tmp_path / "beam.yaml").write_text(fsi_opt.bundled_case("beam", SMALL_BEAM).to_yaml())
     shell(*blocks("docs/reduced-models.md", "sh"), tmp_path, PATH=f"{BIN}:{os.environ['PATH']}")
@@ -111,6 +114,7 @@ def test_the_reduced_models_page(tmp_path):
     assert (tmp_path / "errors" / "fluid.xdmf").exists() and (tmp_path / "reduced" / "compare.html").exists()
 
 
+@pytest.mark.long
 def test_the_parametric_page(tmp_path, monkeypatch):
     (tmp_path / "beam.yaml").write_text(fsi_opt.bundled_case("beam", SMALL_BEAM).to_yaml())
     script = blocks("docs/parametric-models.md", "sh")[0].replace(":25 ", ":2 ").replace(":5 ", ":1 ")
@@ -121,6 +125,7 @@ def test_the_parametric_page(tmp_path, monkeypatch):
     assert names["fit"].x == pytest.approx(850, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_python_page(tmp_path, monkeypatch):
     bundled = fsi_opt.bundled_case
     monkeypatch.setattr(

@@ -160,6 +160,7 @@ def repeat(kind, folder):
 @pytest.mark.parametrize(
     ("kind", "ranks"), [("runs", 1), ("runs", 2), ("failed runs", 2), ("sweeps", 2), ("failed sweeps", 1)]
 )
+@pytest.mark.long
 def test_earlier_solvers_are_freed(cli, tmp_path, kind, ranks):
     cli("-m", "mpi4py", __file__, kind, tmp_path, ranks=ranks, program=[sys.executable], timeout=120)
 

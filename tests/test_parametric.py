@@ -45,6 +45,7 @@ def test_designs_span_the_ranges_and_validate_elsewhere(count):
         assert all(low < point[name] < high for point in unseen)
 
 
+@pytest.mark.long
 def test_training_on_two_ranks_stores_true_errors_and_keeps_its_runs(cli, tmp_path):
     cli("rom", "train", LID, "-o", "m.h5", *sets(TRAINING), ranks=2)
     model = ModelFile(tmp_path / "m.h5")
@@ -67,6 +68,7 @@ def test_training_on_two_ranks_stores_true_errors_and_keeps_its_runs(cli, tmp_pa
     assert ModelFile(model.path).modes["velocity"] < model.modes["velocity"]
 
 
+@pytest.mark.long
 def test_a_target_adds_runs_and_modes_until_it_is_met_or_says_that_it_is_not(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(tuning, "GREEDY_CANDIDATES", 2)
     keys = TRAINING | {
@@ -86,6 +88,7 @@ def test_a_target_adds_runs_and_modes_until_it_is_met_or_says_that_it_is_not(tmp
 
 
 @pytest.mark.parametrize("target", [None, 0.2])
+@pytest.mark.long
 def test_the_reported_errors_neither_steer_nor_calibrate(tmp_path, monkeypatch, caplog, target):
     """The validation run is made to look bad. The report must change, and nothing else."""
     monkeypatch.setattr(tuning, "GREEDY_CANDIDATES", 2)
@@ -128,6 +131,7 @@ def test_training_refuses_before_any_run(tmp_path, keys, words):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_sweep_on_three_ranks_records_a_failed_point_and_goes_on(cli, tmp_path):
     done = cli("sweep", LID, "--vary", "E=300,-1,400,500", "U=1:2:2", *sets(SHORT), ranks=3, status=3)
     assert "6 of 8 points finished" in done.stdout

@@ -182,6 +182,7 @@ def one_change_at_a_time(case, chance):
     yield "mesh", {}, lambda project: project.edit("meshes/vessel.geo", "{0.5, 0, 0}", "{0.45, 0, 0}")
 
 
+@pytest.mark.long
 def test_a_changed_run_is_refused_by_name_or_goes_on_as_a_fresh_one_would(original, tmp_path):
     allowed = (
         "time.end",
@@ -318,6 +319,7 @@ def test_a_run_resumes_only_from_the_state_that_it_started_from(project):
     assert resume().summary["status"] == "finished"
 
 
+@pytest.mark.long
 def test_a_sweep_resumes_only_with_the_inputs_that_it_began_with(project, cli, tmp_path):
     command = [
         "sweep",
@@ -352,6 +354,7 @@ def test_a_sweep_names_what_has_changed(project, change, named):
         fsi_opt.sweep(project.case({"time.end": 0.04}), {"E": [250]}, project / "sweep", resume=True)
 
 
+@pytest.mark.long
 def test_training_runs_again_only_when_an_input_has_changed(project):
     def runs_after_training(keys=()):
         fsi_opt.train_model(project.case(keys), project / "m.h5", start_from=project / "half")

@@ -102,6 +102,7 @@ def test_a_flat_picture_has_each_value_at_its_place(tmp_path):
     assert np.abs(image.astype(int) - expected)[1:-1, 1:-1].max() <= 4
 
 
+@pytest.mark.long
 def test_a_3d_run_is_cut_through_its_axis(tmp_path):
     options = {"axial": 3, "around": 2, "radial": 1}
     result = fsi_opt.run(fsi_opt.bundled_case("tube", {"mesh.options": options, "time.end": 2e-4}), tmp_path)

@@ -52,6 +52,7 @@ def test_a_signal_stops_the_real_solver_too(tmp_path, ranks, number):
     assert read_record(tmp_path / "checkpoint.h5")[1] == Result(tmp_path).history["time"][-1] < 100
 
 
+@pytest.mark.long
 def test_a_run_moves_from_one_rank_to_three_and_back(tmp_path, whole):
     run_here(tmp_path, "time.end=0.05")
     run_on(3, tmp_path, "--resume", "--set=time.end=0.075")
@@ -59,6 +60,7 @@ def test_a_run_moves_from_one_rank_to_three_and_back(tmp_path, whole):
     assert largest_difference(tmp_path, whole) < 1e-8
 
 
+@pytest.mark.long
 def test_eight_ranks_give_the_history_of_one(tmp_path):
     run_here(tmp_path / "one", "time.end=0.015")
     run_on(8, tmp_path / "eight", "--set=time.end=0.015")

@@ -42,6 +42,7 @@ def test_a_model_of_format_version_1_still_runs(shop, full, model):
     assert 1e-6 < error(shop.run(SHORT, model), full) < 2e-2
 
 
+@pytest.mark.long
 def test_a_model_built_on_two_ranks_runs_on_one_and_on_three(cli, tmp_path, shop, full):
     keys = ["--set", "rom.method=lspg", "--set", "rom.pod_tolerance=0"]
     assert "fluid test" in cli("rom", "build", full.folder, "-o", "new/m.h5", *keys, ranks=2).stdout

@@ -30,6 +30,7 @@ def test_round_off_is_forgiven_and_no_moved_node_is(scale):
     assert not same_mesh(first, of(region.points, region.cells[::-1]))
 
 
+@pytest.mark.long
 def test_every_command_goes_on_with_a_mesher_that_does_not_repeat(tmp_path, monkeypatch):
     read, random, noise = load.load_source, np.random.default_rng(0), [1e-14]
 
