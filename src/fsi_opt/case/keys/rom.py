@@ -44,3 +44,8 @@ class Rom(Section):
     """The relative error of the fields that `rom train` aims for, by adding runs and modes."""
     max_samples: PositiveCount = 32
     """The most training runs that `target_error` may lead to."""
+
+    @property
+    def tolerance(self) -> float:
+        """The POD's tolerance in the paper's methods."""
+        return 1e-6 if self.pod_tolerance is None else self.pod_tolerance
