@@ -9,7 +9,7 @@ import numpy as np
 
 from fsi_opt.forms import QUADRATURE_DEGREE
 from fsi_opt.kernels.recorder import Recorder
-from fsi_opt.kernels.tracing import CELL_VOLUME, NORMAL, Slot
+from fsi_opt.kernels.tracing import CELL_VOLUME, INVERSE_MAP, NORMAL, Slot
 
 #: The inputs that `PullBack` adds: the nodes' positions, and the reference cell's own weights and normals.
 POSITION, WEIGHT, REFERENCE_NORMAL = "position", "weight", "reference normal"
@@ -65,6 +65,9 @@ class PullBack:
         record, axes = self.recorder, self._axes
         if slot.field == CELL_VOLUME:
             return self._determinant
+        if slot.field == INVERSE_MAP:
+            row, column = divmod(slot.component, len(axes))
+            return self._inverse[row][column]
         if slot.field == NORMAL:
             return record.apply("divide", self._normal[slot.component], self._normal_length)
         if len(slot.axes) < 2:

@@ -10,8 +10,8 @@ from ufl.core.expr import Expr
 from fsi_opt.kernels.recorder import Recorder
 from fsi_opt.kernels.tape import OPERATIONS
 
-#: The geometry's own fields.
-NORMAL, CELL_VOLUME = "normal", "jacobian"
+#: The geometry's own fields. The components of the last are ∂ξₐ/∂xᵢ, row by row.
+NORMAL, CELL_VOLUME, INVERSE_MAP = "normal", "jacobian", "inverse jacobian"
 _SIMPLE = {classes.Sum: "add", classes.Product: "multiply", classes.Division: "divide"}
 _SIMPLE |= {classes.Power: "pow", classes.Abs: "abs", classes.LT: "less", classes.AndCondition: "multiply"}
 
@@ -134,6 +134,9 @@ class _Walker:
                 name = NORMAL
             case classes.JacobianDeterminant():
                 name = CELL_VOLUME
+            case classes.JacobianInverse() if len(component) == 2:
+                entry = component[0] * node.ufl_shape[1] + component[1]
+                return record.leaf("input", Slot(INVERSE_MAP, entry, ()))
             case _:
                 raise Untraceable(type(node).__name__)
         return record.leaf("input", Slot(name, component[0] if rank else 0, tuple(sorted(component[rank:]))))
