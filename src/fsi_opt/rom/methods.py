@@ -48,9 +48,9 @@ def _build(comm: MPI.Comm, runs: Sequence[Path], path: Path, overrides: Override
 
         reduction = build_hyper(snapshots)
     else:
-        from fsi_opt.rom.spaces import reduce
+        from fsi_opt.rom.projection.methods import build_projection
 
-        reduction = reduce(snapshots)
+        reduction = build_projection(snapshots)
     cost = Figures(build_seconds=perf_counter() - began, peak_memory_bytes=comm.allreduce(peak_memory()))
     interrupts.check(comm)
     on_root(comm, lambda: require_writable(path))
@@ -72,9 +72,9 @@ def reduced_solver(path: Path, case: Case, comm: MPI.Comm, domain: Domain | None
     if model.method not in ("lspg", "galerkin", "hybrid"):
         raise InputError(f"{path} has the method '{model.method}', which this fsi-opt lacks. Update fsi-opt.")
 
-    from fsi_opt.rom.solver import ReducedSolver
+    from fsi_opt.rom.projection.methods import projection_solver
 
-    return ReducedSolver(model, case, comm, domain)
+    return projection_solver(model, case, comm, domain)
 
 
 def peak_memory() -> int:

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from fsi_opt.case.values import (
+    Flag,
     Fraction,
     Interval,
     Name,
@@ -27,6 +28,8 @@ class Rom(Section):
     """The state at which `lspg` takes its Jacobian."""
     residual_norm: Literal["energy", "state"] = "energy"
     """The norm whose dual `lspg` minimises: that of a step's energy, or the paper's, of the state."""
+    empirical_quadrature: Flag = True
+    """Whether `lspg` assembles on a few weighted cells. If false, on the whole mesh, as in the paper."""
     matching: Literal["weak", "least_squares"] | None = None
     """How a reduced control matches the velocities. Unless given, `weak` for `hybrid` only."""
     jacobian_samples: PositiveCount = 24

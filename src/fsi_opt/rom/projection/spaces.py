@@ -23,8 +23,8 @@ from fsi_opt.rom.products import (
     fluid_product,
     solid_product,
 )
+from fsi_opt.rom.projection.trial_space import Lift, TrialSpace
 from fsi_opt.rom.snapshot_set import SnapshotSet
-from fsi_opt.rom.trial_space import Lift, TrialSpace
 
 log = logging.getLogger("fsi_opt")
 

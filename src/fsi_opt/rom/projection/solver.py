@@ -18,9 +18,9 @@ from fsi_opt.parallel import Distributed
 from fsi_opt.rom import indicator, tuning
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.products import fluid_product, reference_velocity, side_products, solid_product
-from fsi_opt.rom.subproblems import LaggedSubproblem, ReducedSubproblem
-from fsi_opt.rom.trial_space import Lift, TrialSpace
-from fsi_opt.rom.two_stage import TwoStageIteration
+from fsi_opt.rom.projection.subproblems import LaggedSubproblem, ReducedSubproblem
+from fsi_opt.rom.projection.trial_space import Lift, TrialSpace
+from fsi_opt.rom.projection.two_stage import TwoStageIteration
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State, Verdict
 

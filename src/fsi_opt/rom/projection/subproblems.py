@@ -8,7 +8,7 @@ from fsi_opt.discrete.linearisation import Linearisation
 from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.point import Point
 from fsi_opt.parallel import total
-from fsi_opt.rom.trial_space import TrialSpace
+from fsi_opt.rom.projection.trial_space import TrialSpace
 from fsi_opt.timing import section
 
 
