@@ -13,6 +13,7 @@ from mpi4py import MPI
 from fsi_opt import interrupts
 from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.remainder import Candidates
+from fsi_opt.rom.nonnegative import forward_selection, positive_weights
 
 
 class _Points:
@@ -108,60 +109,12 @@ def fit(
         across, within = points.gram(active, pool), points.gram(pool, pool)
         np.fill_diagonal(within, 1)
         explained = scipy.linalg.solve_triangular(factor, across, lower=True, check_finite=False)
-        fresh = _best(
+        fresh = forward_selection(
             within - explained.T @ explained, points.products(pool, missing), points.costs[pool], count
         )
         gram = np.block([[gram, across[:, fresh]], [across[:, fresh].T, within[np.ix_(fresh, fresh)]]])
         active = np.concatenate([active, pool[fresh]])
         start = np.concatenate([weights, np.zeros(len(fresh))])
-        kept, weights, factor = _positive(gram, points.products(active, target), start)
+        kept, weights, factor = positive_weights(gram, points.products(active, target), start)
         active, gram = active[kept], gram[np.ix_(kept, kept)]
         missing = target - points.sum(active, weights)
-
-
-def _best(gram: np.ndarray, products: np.ndarray, costs: np.ndarray, count: int) -> list[int]:
-    """Forward selection: each time the column that, given those before, gains most for its cost."""
-    chosen: list[int] = []
-    rows, squares = np.zeros((count, len(gram))), gram.diagonal().copy()
-    for index in range(count):
-        gains = np.where(
-            squares > 100 * tuning.GRAM_RIDGE,
-            products.clip(0) ** 2 / squares.clip(tuning.GRAM_RIDGE) / costs,
-            0,
-        )
-        best = int(gains.argmax())
-        if gains[best] <= 0:
-            break
-        pivot = np.sqrt(squares[best])
-        rows[index] = (gram[best] - rows[:index, best] @ rows[:index]) / pivot
-        products, squares = products - rows[index] * products[best] / pivot, squares - rows[index] ** 2
-        chosen.append(best)
-    return chosen
-
-
-def _positive(
-    gram: np.ndarray, products: np.ndarray, start: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Lawson and Hanson's inner loop: the columns that stay positive, their weights and Cholesky factor."""
-
-    def factorised(kept: np.ndarray) -> np.ndarray:
-        matrix = gram[np.ix_(kept, kept)] + tuning.GRAM_RIDGE * np.eye(len(kept))
-        return np.asarray(scipy.linalg.cholesky(matrix, lower=True, check_finite=False))
-
-    factor, free = factorised(np.arange(len(gram))), np.ones(len(gram), dtype=bool)
-    weights = scipy.linalg.cho_solve((factor, True), products, check_finite=False)
-    # Setting a weight to zero is a rank-one change of the inverse, which saves factorising again.
-    changes = np.zeros((0, len(gram)))
-    while (negative := free & (weights <= 0)).any():
-        reach = np.where(negative, start / np.where(negative, (start - weights).clip(1e-300), 1), np.inf)
-        first = int(reach.argmin())
-        start = (start + reach[first] * (weights - start)).clip(0)
-        half = scipy.linalg.solve_triangular(
-            factor, np.eye(1, len(gram), first)[0], lower=True, check_finite=False
-        )
-        column = scipy.linalg.solve_triangular(factor, half, lower=True, trans="T", check_finite=False)
-        column -= changes[:, first] @ changes
-        weights = weights - column * weights[first] / column[first]
-        changes, free[first] = np.vstack([changes, column / np.sqrt(column[first])]), False
-    kept = np.flatnonzero(free)
-    return kept, weights[kept], factor if free.all() else factorised(kept)
