@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 import ufl
 from mpi4py import MPI
 
+from fsi_opt.algebra.sparse import Csr
 from fsi_opt.discrete.compiler import compile_form
 from fsi_opt.discrete.constraints import free_directions
 from fsi_opt.discrete.spaces import Numbering
@@ -81,10 +82,15 @@ class Interface:
 class Trace:
     """The sparse matrix P that gives an interface vector from one side's unknowns."""
 
-    def __init__(self, unknowns: Numbering, vector: str, nodes: np.ndarray) -> None:
-        """`nodes`: those of the interface, by this region's numbers. `vector` names the field."""
+    def __init__(
+        self, unknowns: Numbering, vector: str, nodes: np.ndarray, weights: Csr | None = None
+    ) -> None:
+        """`nodes`: those of the interface, by this region's numbers. `vector` names the field.
+
+        Where the meshes do not match, `weights` gives the interface's nodes, the fluid's, from `nodes`.
+        """
         self._comm, dimension = unknowns.region.comm, unknowns.region.dimension
-        self.nodes, self.size = nodes, len(nodes) * dimension
+        self.nodes = nodes
 
         def picking(owned: bool) -> scipy.sparse.csr_array:
             which, local = unknowns.region.find_nodes(nodes, owned)
@@ -92,11 +98,15 @@ class Trace:
                 (which[:, None] * dimension + np.arange(dimension)).ravel(),
                 unknowns.dofs(vector, local, owned).ravel(),
             )
-            shape = self.size, unknowns.field_size if owned else unknowns.local_size
-            return scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=shape)
+            shape = len(nodes) * dimension, unknowns.field_size if owned else unknowns.local_size
+            picks = scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=shape)
+            if weights is None:
+                return picks
+            return scipy.sparse.kron(weights, scipy.sparse.eye_array(dimension), format="csr") @ picks
 
         #: P's columns of the owned unknowns, and of the local ones.
         self.matrix, self.local_matrix = picking(owned=True), picking(owned=False)
+        self.size: int = self.matrix.shape[0]
         #: The owned unknowns that P reads.
         self.dofs = np.unique(self.matrix.indices)
         self._transposed = self.matrix.T.tocsr()[self.dofs]

@@ -26,6 +26,11 @@ class Mesh(Section):
     attribute: Name | None = None
     """The XDMF attribute that holds the tags, if there are several."""
 
+    @property
+    def label(self) -> str:
+        """The name of the builder, or those of the files."""
+        return self.geometry or " and ".join(path.name for path in self.file)
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.geometry and self.file:
