@@ -36,6 +36,8 @@ class Verdict(TypedDict, total=False):
     error_indicator: float
     defect: float
     trusted: bool
+    #: The estimated error of each monitored column, over its range.
+    quantity_errors: dict[str, float]
 
 
 class Advancing(Protocol):
