@@ -27,7 +27,10 @@ class Part:
     each lumped unknown, which the residual eliminates.
     """
 
-    def __init__(self, case: Case, model: Model, name: str, interface_nodes: np.ndarray) -> None:
+    def __init__(
+        self, case: Case, model: Model, name: str, interface_nodes: np.ndarray, weights: Csr | None = None
+    ) -> None:
+        """`interface_nodes` and `weights` make the Trace."""
         self.name, self.model = name, model.sides[name]
         self.region = region = self.model.region
         #: The sign of ∫ g·v in the residual.
@@ -44,7 +47,7 @@ class Part:
         #: Both, as in a matrix.
         self.rows = Numbering(region, elements) if self.lumped.spaces else self.unknowns
         self.size, self.layout = self.unknowns.size, self.unknowns.layout
-        self.trace = Trace(self.rows, self.vector.name, interface_nodes)
+        self.trace = Trace(self.rows, self.vector.name, interface_nodes, weights)
         self.boundary_values = BoundaryValues(case, self.model.conditions, self.unknowns, self.vector.name)
 
         self.assembly = Assembly(region, model.symbols, case.solvers.kernels)
