@@ -258,7 +258,7 @@ def model_changes(
 
 def _describe_mesh(case: Case) -> str:
     mesh = case.mesh
-    words = [mesh.geometry or " and ".join(path.name for path in mesh.file)]
+    words = [mesh.label]
     words += [f"{name} {value}" for name, value in mesh.options.items()]
     return ", ".join(words + [f"scale {mesh.scale:g}"] * (mesh.scale != 1))
 
