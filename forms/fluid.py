@@ -18,7 +18,30 @@ class Flow:
     mesh: Deformation
     omega: Expr  #: the mesh's velocity
     rho: Expr
-    mu: Expr
+    mu: Expr  #: it may depend on the shear rate
+
+
+#: Added to (λ γ̇)², since the law's slope is infinite at rest if a < 1.
+_AT_REST = 1e-20
+
+
+def shear_rate_squared(u: Expr, mesh: Deformation) -> Expr:
+    """γ̇² = 2 ε : ε."""
+    strain = ufl.sym(mesh.grad(u))
+    return 2 * ufl.inner(strain, strain)
+
+
+def carreau_yasuda(
+    rate_squared: Expr,
+    zero_shear: Expr,
+    infinite_shear: Expr,
+    relaxation_time: Expr,
+    transition: Expr,
+    power: Expr,
+) -> Expr:
+    """μ = μ∞ + (μ₀ − μ∞) (1 + (λ γ̇)^a)^((n − 1)/a), given γ̇². It takes numbers and arrays too."""
+    thinning = (relaxation_time**2 * rate_squared + _AT_REST) ** (transition / 2)
+    return infinite_shear + (zero_shear - infinite_shear) * (1 + thinning) ** ((power - 1) / transition)
 
 
 def strain_rate(flow: Flow) -> Expr:
@@ -66,8 +89,17 @@ def picard_correction(flow: Flow, present: Expr, v: Expr, dx: ufl.Measure) -> uf
     return -flow.rho * ufl.dot(ufl.dot(mesh.grad(present), u) + mesh.div(u) * present / 2, v) * mesh.J * dx
 
 
+def strong_residual(flow: Flow) -> Expr:
+    """r = inertia + ∇p − μ Δu − 2 ε ∇μ, which vanishes for the exact solution."""
+    mesh, axes = flow.mesh, range(len(flow.u))
+    hessian = mesh.grad(mesh.grad(flow.u))
+    laplacian = ufl.as_vector([sum(hessian[i, j, j] for j in axes) for i in axes])
+    thinning = 2 * ufl.dot(strain_rate(flow), mesh.grad(flow.mu))
+    return inertia(flow) + mesh.grad(flow.p) - flow.mu * laplacian - thinning
+
+
 def streamline_upwinding(flow: Flow, v: Expr, rate: Expr, dx: ufl.Measure) -> ufl.Form:
-    """SUPG: ∫ τ ((u − ω)·∇v) · (inertia + ∇p − μ Δu), with `rate` of the order of 1/Δt.
+    """SUPG: ∫ τ ((u − ω)·∇v)·r, with `rate` of the order of 1/Δt.
 
     τ = (rate² + (2 |u − ω| / h)² + (12 ν / h²)²)^(−½), where h is the spacing of the nodes.
     """
@@ -75,10 +107,34 @@ def streamline_upwinding(flow: Flow, v: Expr, rate: Expr, dx: ufl.Measure) -> uf
     dimension = len(relative)
     h = abs(ufl.JacobianDeterminant(dx.ufl_domain())) ** (1 / dimension) / 2
     tau = (rate**2 + 4 * ufl.dot(relative, relative) / h**2 + (12 * flow.mu / flow.rho / h**2) ** 2) ** -0.5
-    hessian = mesh.grad(mesh.grad(flow.u))
-    laplacian = ufl.as_vector([sum(hessian[i, j, j] for j in range(dimension)) for i in range(dimension)])
-    strong = inertia(flow) + mesh.grad(flow.p) - flow.mu * laplacian
-    return tau * ufl.dot(ufl.dot(mesh.grad(v), relative), strong) * mesh.J * dx
+    return tau * ufl.dot(ufl.dot(mesh.grad(v), relative), strong_residual(flow)) * mesh.J * dx
+
+
+def cell_metric(mesh: Deformation, domain: ufl.Mesh) -> Expr:
+    """G, such that e·G e = 1 for each edge e of a deformed cell, however its vertices are numbered."""
+    inverse = ufl.JacobianInverse(domain) * ufl.inv(mesh.F)
+    metric = inverse.T * inverse
+    if domain.ufl_cell().is_simplex:  # The reference cell has a right angle, and is not regular.
+        summed = ufl.dot(ufl.as_vector([1] * inverse.ufl_shape[0]), inverse)
+        metric = (metric + ufl.outer(summed, summed)) / 2
+    return metric
+
+
+def variational_multiscale(flow: Flow, v: Expr, q: Expr, rate: Expr, dx: ufl.Measure) -> ufl.Form:
+    """The terms of the unresolved scales u′ = −τ r / ρ and p′ = −ρ ν_c ∇·u (Bazilevs and others, 2007).
+
+    ∫ −ρ u′·((u − ω + u′)·∇v) + ρ (u′·∇u)·v + u′·∇q − p′ ∇·v. In a regular cell, τ is that of SUPG.
+    ν_c leaves `rate` out, or else it would grow without bound as the step shrinks.
+    """
+    mesh, relative = flow.mesh, flow.u - flow.omega
+    metric = cell_metric(mesh, dx.ufl_domain())
+    convection = 16 * ufl.dot(relative, metric * relative)
+    diffusion = (48 * flow.mu / flow.rho) ** 2 * ufl.inner(metric, metric) / len(relative)
+    fine = -((rate**2 + convection + diffusion) ** -0.5) * strong_residual(flow) / flow.rho
+    bulk_viscosity = flow.rho * ufl.sqrt(convection + diffusion) / (16 * ufl.tr(metric))
+    transport = ufl.dot(mesh.grad(flow.u) * fine, v) - ufl.dot(fine, mesh.grad(v) * (relative + fine))
+    continuity = ufl.dot(fine, mesh.grad(q)) + bulk_viscosity * mesh.div(flow.u) * mesh.div(v)
+    return (flow.rho * transport + continuity) * mesh.J * dx
 
 
 def traction_load(flow: Flow, traction: Expr, v: Expr, ds: ufl.Measure) -> ufl.Form:

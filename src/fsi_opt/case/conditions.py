@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, get_args
 from pydantic import Field, PlainValidator, ValidationInfo, create_model
 
 from fsi_opt.case.expression import Expression
-from fsi_opt.case.text import shown
+from fsi_opt.case.text import fold, shown
 from fsi_opt.case.values import (
     NonNegative,
     Number,
@@ -91,11 +91,13 @@ class Pressure(Condition):
 
 
 class FlowRate(Condition):
-    """Volume per time into the domain (per unit depth in 2D), with a developed profile."""
+    """Volume per time into the domain (per unit depth in 2D)."""
 
     keyword = "flow_rate"
     __match_args__ = ("flow_rate",)
     flow_rate: OfTime
+    profile: Literal["developed", "womersley", "plug"] = "developed"
+    """Beside `flow_rate`: the velocity's [shape across the inlet](blood.md#inflow)."""
 
 
 class Windkessel(Condition):
@@ -140,11 +142,17 @@ def _reader(union: Any) -> PlainValidator:
     }
 
     def read(value: Any, info: ValidationInfo) -> Condition:
-        if isinstance(value, dict) and len(value) != 1:
-            raise ValueError(f"expected one condition, got {shown(list(value))}.")
-        typed, setting = next(iter(value.items())) if isinstance(value, dict) else (value, None)
+        typed, setting = value, None
+        if isinstance(value, dict):
+            # Some conditions take further keys beside their own, as `flow_rate` takes `profile`.
+            named = [key for key in value if fold(key) in map(fold, kinds)] or list(value)
+            if len(named) != 1:
+                raise ValueError(f"expected one condition, got {shown(list(value))}.")
+            typed, setting = named[0], value[named[0]]
         word = choose(typed, kinds, "condition")
         if word not in forms:
+            if isinstance(value, dict) and len(value) > 1:
+                raise ValueError(f"expected one condition, got {shown(list(value))}.")
             if setting not in (None, {}, "true"):
                 raise ValueError(f"{word} takes no value, got {shown(setting)}.")
             return kinds[word]()

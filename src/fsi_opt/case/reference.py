@@ -58,6 +58,8 @@ def _kind(entry: Schema) -> str:
         return ", ".join(f"`{word}`" for word in entry["enum"])
     if "anyOf" in entry:
         options = [option for option in entry["anyOf"] if option.get("type") != "null"]
+        if "x-kind" in options[0] and "$ref" in options[-1]:
+            return f"{_kind(options[0])}; or keys"
         is_condition = any("$ref" in option or "anyOf" in option for option in options)
         return "condition" if is_condition else "; or ".join(map(_kind, options))
     if entry.get("type") == "object":
@@ -71,9 +73,11 @@ def _rows(section: Schema, schema: Schema, prefix: str = "") -> Iterator[tuple[s
         text = "" if default in (None, []) else "`" + json.dumps(default).replace('"', "") + "`"
         inner = _section(entry, schema)
         if "description" in entry:
-            kind = "keys, or `true`" if inner else _kind(entry)
+            kind = ("keys, or `true`" if "anyOf" in entry else "keys") if inner else _kind(entry)
             required = name in section.get("required", ())
             yield f"`{prefix}{name}`", kind, "required" if required else text, entry["description"]
+        if "x-kind" in (options := entry.get("anyOf", [{}]))[0]:  # a plain value, or else keys
+            inner = _section(options[-1], schema)
         if inner:
             yield from _rows(inner, schema, f"{prefix}{name}.")
 
@@ -103,6 +107,7 @@ def _conditions(schema: Schema) -> Iterator[str]:
                 written = f"{{{written}: {{...}}}}"
                 details += _rows(schema["$defs"][kind.__name__], schema, f"{kind.keyword}.")
             elif kind.model_fields:
+                details += _rows(schema["$defs"][kind.__name__], schema)
                 written = f"{{{written}: {_kind(schema['$defs'][kind.__name__]['properties'][written])}}}"
             rows.append((f"`{written}`", kind.__doc__))
         yield f"### {side} conditions"

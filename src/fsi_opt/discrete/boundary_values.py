@@ -3,17 +3,16 @@
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
-from fsi_opt.case import Case
+from fsi_opt.case import Case, FlowRate
 from fsi_opt.discrete.constraints import restrain
-from fsi_opt.discrete.interface import surface_matrices
 from fsi_opt.discrete.loads import amount, evaluate
+from fsi_opt.discrete.profiles import InletProfiles
 from fsi_opt.discrete.spaces import Numbering
 from fsi_opt.model.coefficients import Load
 from fsi_opt.model.schemes import Instant
 from fsi_opt.model.terms import Conditions, Inflow
+from fsi_opt.model.womersley import modes_load
 
 
 class BoundaryValues:
@@ -27,55 +26,47 @@ class BoundaryValues:
         components = [(each.surface.nodes, axis) for each, axes in given for axis in axes]
         self.restraints = restrain(components, conditions.sliding)
         self._sources = [
-            (each.load, axes, np.searchsorted(self.restraints.nodes, each.surface.nodes), each.surface.points)
+            (each.load, axes, np.searchsorted(self.restraints.nodes, each.surface.nodes))
             for each, axes in given
         ]
-        self._profiles = {
-            each.load: _developed_profile(case, each) for each, _ in given if isinstance(each, Inflow)
-        }
+        #: For each load that gives values, the points at which it is evaluated.
+        self.points = {each.load: each.surface.points for each, _ in given if each.load}
+        self._profiles: dict[str, np.ndarray] = {}
+        self._modes: dict[str, np.ndarray] = {}
+        for inflow in conditions.prescribed:
+            if isinstance(inflow, Inflow):
+                self._add_inlet(case, inflow)
         self._restrained, local = unknowns.region.find_nodes(self.restraints.nodes, owned=True)
         self._dofs = unknowns.dofs(vector, local, owned=True)
         #: The names of the loads that give values.
-        self.loads = [each.load for each, _ in given if each.load]
+        self.loads = list(self.points)
+
+    def _add_inlet(self, case: Case, inflow: Inflow) -> None:
+        assert case.fluid is not None
+        profiles, condition = InletProfiles(inflow), case.fluid.conditions[inflow.load]
+        assert isinstance(condition, FlowRate)
+        if not profiles.is_open:
+            key = tuple(inflow.load.split(".", 2))
+            raise case.error(key, "this inlet has no node off its rim. Refine the mesh there.")
+        self._profiles[inflow.load] = profiles.plug() if condition.profile == "plug" else profiles.developed()
+        if condition.profile == "womersley" and not case.time.steady:
+            name = modes_load(inflow.load)
+            self.points[name], self._modes[name] = profiles.modes()
 
     def __call__(self, loads: Mapping[str, Load], instant: Instant) -> np.ndarray:
         """Owned unknowns that have the values, and are zero elsewhere. A load that is left out is zero."""
         unknowns, values = np.zeros(self._size), np.zeros(self.restraints.lifting.shape[:2])
         if not self.loads:
             return unknowns
-        for name, axes, rows, points in self._sources:
+        for name, axes, rows in self._sources:
             if name is None or name not in loads:
                 values[rows[:, None], axes] = 0
             elif name in self._profiles:
                 values[rows] = self._profiles[name] * amount(loads[name], instant)
             else:
                 for axis in axes:
-                    values[rows, axis] = evaluate(loads[name][axis], points, instant)
+                    values[rows, axis] = evaluate(loads[name][axis], self.points[name], instant)
+            if name and (lag := modes_load(name)) in self._modes and lag in loads:
+                values[rows] += self._modes[lag] @ evaluate(loads[lag][0], self.points[lag], instant)
         unknowns[self._dofs] = np.einsum("nij,nj->ni", self.restraints.lifting, values)[self._restrained]
         return unknowns
-
-
-def _developed_profile(case: Case, inflow: Inflow) -> np.ndarray:
-    """The unit flow of a long duct with the inlet's shape: −Δφ = 1, zero on walls, natural on slip planes."""
-    inlet, nodes = inflow.surface, inflow.surface.nodes
-    mass, stiffness = surface_matrices(inlet)
-    rim = np.isin(nodes, inflow.walls.nodes)
-    piece = scipy.sparse.csgraph.connected_components(mass, directed=False)[1]
-    walled = np.isin(piece, piece[rim])
-    inner = np.flatnonzero(walled & ~rim)
-    profile = np.zeros(len(nodes))
-    if len(inner):
-        profile[inner] = scipy.sparse.linalg.spsolve(
-            stiffness[inner][:, inner].tocsc(), mass.sum(axis=1)[inner]
-        )
-    profile[~walled] = profile.max() or 1.0  # between slip planes the flow is uniform
-
-    inward = np.zeros((len(nodes), inlet.normals.shape[2]))
-    np.subtract.at(inward, np.searchsorted(nodes, inlet.facets), inlet.normals)
-    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    shape = profile[:, None] * inward
-    carried = float(np.sum(inward * (mass @ shape)))
-    if carried <= 0:
-        key = tuple(inflow.load.split(".", 2))
-        raise case.error(key, "this inlet has no node off its rim. Refine the mesh there.")
-    return shape / carried

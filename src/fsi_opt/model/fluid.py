@@ -38,6 +38,7 @@ from fsi_opt.model.terms import (
     Term,
     Unknown,
 )
+from fsi_opt.model.viscosity import viscosity_symbol
 from fsi_opt.model.windkessel import outlet_keys
 
 VELOCITY = Unknown("velocity", "fluid", VECTOR, rates=("acceleration",))
@@ -94,17 +95,23 @@ class FluidModel:
         """Where each condition holds, by its dotted key."""
         return {key: surface for key, (surface, _) in self._boundaries.items()}
 
+    @property
+    def walls(self) -> Surface:
+        """Where the fluid sticks: its `no_slip` boundaries and the interface."""
+        return self.conditions.still | self.region.interface
+
     def flow(self, s: Symbols) -> forms.Flow:
         """The symbols that the fluid's forms are written in."""
         zero = ufl.zero(s.dimension)
+        mesh = Deformation(s["mesh_displacement"] if self.mesh_moves else zero)
         return forms.Flow(
             u=s["velocity"],
             p=s["pressure"],
             acceleration=s["acceleration"] - (s["fluid.body_force"] if self._forced else zero),
-            mesh=Deformation(s["mesh_displacement"] if self.mesh_moves else zero),
+            mesh=mesh,
             omega=s["mesh_velocity"] if self.mesh_moves else zero,
             rho=s["fluid.density"],
-            mu=s["fluid.viscosity"],
+            mu=viscosity_symbol(self._settings, s, forms.shear_rate_squared(s["velocity"], mesh)),
         )
 
     def _volume_terms(self) -> Iterator[Term]:
@@ -118,6 +125,14 @@ class FluidModel:
                 "streamline upwinding",
                 "fluid",
                 lambda s: forms.streamline_upwinding(self.flow(s), s.test("velocity"), s[RATE], s.measure),
+            )
+        if self._settings.stabilization == "vms":
+            yield Term(
+                "variational multiscale",
+                "fluid",
+                lambda s: forms.variational_multiscale(
+                    self.flow(s), s.test("velocity"), s.test("pressure"), s[RATE], s.measure
+                ),
             )
 
     def _boundary_terms(self) -> Iterator[Term]:

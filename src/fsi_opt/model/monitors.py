@@ -78,7 +78,7 @@ def wall_shear(fluid: FluidModel) -> Term:
         return fluid_forms.surface_integral(flow, tested, s.measure)
 
     rows = {"shear": Element("linear", is_vector=True), "area": LINEAR}
-    return Term("wall shear", "fluid", form, fluid.conditions.still | fluid.region.interface, rows)
+    return Term("wall shear", "fluid", form, fluid.walls, rows)
 
 
 def fluid_survey(fluid: FluidModel) -> Pointwise:

@@ -12,6 +12,7 @@ from fsi_opt.errors import StepFailure
 from fsi_opt.forms.materials import hooke
 from fsi_opt.mesh.domain import ProbeSite
 from fsi_opt.model import monitors
+from fsi_opt.model.viscosity import viscosity_at
 from fsi_opt.outputs.monitors import Force, Throughput
 from fsi_opt.outputs.probes import FluidProbe, SolidProbe
 from fsi_opt.outputs.survey import Findings, Survey, combine
@@ -100,7 +101,7 @@ class Observer:
             self._watch_reynolds = False
             warnings.append(
                 f"The cell Reynolds number reaches {reynolds:.0f}, so the flow is under-resolved and may "
-                "oscillate. Refine the mesh, or set `fluid.stabilization: supg`."
+                "oscillate. Refine the mesh, or set `fluid.stabilization: vms`."
             )
         self._steps += 1
         return warnings
@@ -114,9 +115,11 @@ class Observer:
             return 0.0
         region = self._problem.parts["fluid"].region
         corners = region.points[region.cell_nodes[:, : region.corner_count]]
-        velocity = point.field("fluid", "velocity")[region.cell_nodes].mean(axis=1)
-        transport = np.ptp(np.einsum("cvi,ci->cv", corners, velocity), axis=1).max(initial=0)
-        return float(max(region.comm.allgather(transport)) * settings.density / settings.viscosity)
+        velocities = point.field("fluid", "velocity")[region.cell_nodes]
+        transport = np.ptp(np.einsum("cvi,ci->cv", corners, velocities.mean(axis=1)), axis=1)
+        spread, size = (np.linalg.norm(np.ptp(each, axis=1), axis=1) for each in (velocities, corners))
+        largest = (transport / viscosity_at(settings, spread / size)).max(initial=0)
+        return float(max(region.comm.allgather(largest)) * settings.density)
 
     def columns(self, found: Inspection, dissipated: float) -> dict[str, float | None]:
         """The history's row."""

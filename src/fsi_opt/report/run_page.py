@@ -59,7 +59,9 @@ def _describe(case: Case | None) -> str:
         return "A run of fsi-opt."
     parts = []
     if case.fluid:
-        parts.append(f"a fluid of density {case.fluid.density:g} and viscosity {case.fluid.viscosity:g}")
+        viscosity = case.fluid.viscosity
+        words = f"viscosity {viscosity:g}" if isinstance(viscosity, float) else "Carreau–Yasuda viscosity"
+        parts.append(f"a fluid of density {case.fluid.density:g} and {words}")
     if case.solid:
         materials = filter(None, [case.solid.common, *case.solid.by_region.values()])
         parts.append(f"a solid ({', '.join(dict.fromkeys(material.law for material in materials))})")

@@ -4,7 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from fsi_opt.case.conditions import FluidBoundary
+from fsi_opt.case.conditions import FluidBoundary, FluidCondition
+from fsi_opt.case.keys.viscosity import Viscosity, ViscosityLaw
 from fsi_opt.case.values import (
     Flag,
     Name,
@@ -21,8 +22,8 @@ class Fluid(Section):
     """The cells that hold the fluid."""
     density: Positive
     """Mass per volume."""
-    viscosity: Positive
-    """Dynamic viscosity."""
+    viscosity: Viscosity
+    """Dynamic viscosity, or a [law](blood.md#viscosity) of the shear rate."""
     boundaries: dict[Name, FluidBoundary] = Field(default_factory=dict)
     """The condition on each tag."""
     default_boundary: FluidBoundary | None = None
@@ -35,8 +36,8 @@ class Fluid(Section):
     """The time scheme."""
     backflow: NonNegative = 0.0
     """The coefficient of backflow stabilisation at open boundaries."""
-    stabilization: Literal["none", "supg"] = "none"
-    """Convective stabilisation, for under-resolved flow."""
+    stabilization: Literal["none", "supg", "vms"] = "none"
+    """[Stabilisation](blood.md#stabilisation), for under-resolved flow."""
     reference_velocity: Positive | None = None
     """Scales the inner product of reduced models; the largest speed in the snapshots unless given."""
     moving_mesh: Flag = True
@@ -45,3 +46,17 @@ class Fluid(Section):
     """Whose time scheme differentiates the mesh's position."""
     mesh_stiffening: NonNegative = 1.5
     """The mesh's stiffness is the inverse distance to the interface to this power."""
+
+    @property
+    def conditions(self) -> dict[str, FluidCondition]:
+        """By their dotted keys. Where prescribed values meet, the later ones hold."""
+        default = {"fluid.default_boundary": self.default_boundary} if self.default_boundary else {}
+        return default | {f"fluid.boundaries.{tag}": each for tag, each in self.boundaries.items()}
+
+    @property
+    def typical_viscosity(self) -> float:
+        """One number, for orders of magnitude. Of a law, its limit at high shear rates unless that is 0."""
+        if not isinstance(self.viscosity, ViscosityLaw):
+            return self.viscosity
+        law = self.viscosity.carreau_yasuda
+        return law.infinite_shear or law.zero_shear

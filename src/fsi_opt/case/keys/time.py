@@ -8,8 +8,10 @@ from fsi_opt.case import limits
 from fsi_opt.case.values import (
     Flag,
     NonNegative,
+    Positive,
     Problem,
     Section,
+    Tolerance,
 )
 
 
@@ -20,6 +22,10 @@ class Time(Section):
     """The last time, which need not be a multiple of `step`. Required, and above 0, unless `steady`."""
     steady: Flag = False
     """Solve for the steady state."""
+    period: Positive | None = None
+    """The length of a [cycle](blood.md#cycles), such as a heartbeat. Statistics and maps are then by cycle."""
+    until_periodic: Tolerance | None = None
+    """Ends the run once two cycles differ by less than this; `end` is then the latest. It needs `period`."""
 
     @model_validator(mode="after")
     def _can_be_stepped(self) -> Self:
@@ -34,5 +40,11 @@ class Time(Section):
             raise ValueError(
                 f"step {self.step:g} and end {self.end:g} make {self.end / self.step:.3g} steps, "
                 f"more than the limit of {limits.STEPS:,}. Check both."
+            )
+        if self.period is None and self.until_periodic is not None:
+            raise Problem(("until_periodic",), "this compares cycles. Give their length as time.period.")
+        if self.period is not None and self.period < 2 * self.step:
+            raise Problem(
+                ("period",), f"{self.period:g} is less than two steps of {self.step:g}. Check both."
             )
         return self
