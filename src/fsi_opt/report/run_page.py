@@ -65,7 +65,7 @@ def _describe(case: Case | None) -> str:
     if case.solid:
         materials = filter(None, [case.solid.common, *case.solid.by_region.values()])
         parts.append(f"a solid ({', '.join(dict.fromkeys(material.law for material in materials))})")
-    mesh = case.mesh.geometry or " and ".join(path.name for path in case.mesh.file)
+    mesh = case.mesh.label
     steps = "steady" if case.time.steady else f"in steps of {case.time.step:g} to t = {case.time.end:g}"
     text = f"{' with '.join(parts)} on the mesh {mesh}, {steps}."
     values = ", ".join(
