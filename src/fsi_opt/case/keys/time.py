@@ -23,7 +23,7 @@ class Time(Section):
     steady: Flag = False
     """Solve for the steady state."""
     period: Positive | None = None
-    """The length of a [cycle](blood.md#cycles), such as a heartbeat. Statistics and maps are then by cycle."""
+    """The length of a [cycle](blood.md#cycles), such as a heartbeat. Statistics and maps go by it."""
     until_periodic: Tolerance | None = None
     """Ends the run once two cycles differ by less than this; `end` is then the latest. It needs `period`."""
 
