@@ -77,7 +77,7 @@ def test_spellings_of_one_case(tmp_path, content):
         ("1000", "1000 kg", "line 6: .*without units"),
         ("0.4", "0,4", "line 14: .*decimal point"),
         ("0.01", "0,01", "line 15: .*decimal point"),
-        ("0.4", "0.5", "line 14: solid.poisson_ratio: must be less than 0.5"),
+        ("0.4", "0.6", "line 14: solid.poisson_ratio: must be at most 0.5"),
         ("0.4", "0.4\n  shear_modulus: 1", "line 11: solid: the moduli given are"),
         ("no_slip", "noslp", "line 10: .*Did you mean 'no_slip'"),
         ("no_slip", "fixed", "line 10: .*unknown condition 'fixed'"),

@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from fsi_opt.case import Case, bundled_cases, load_case, nearest
 from fsi_opt.case.document import Overrides
-from fsi_opt.case.materials import BUILT_IN_LAWS, register_law_name
+from fsi_opt.case.materials import RESERVED_LAWS, LawKeys, register_law_name
 from fsi_opt.errors import FsiError, InputError
 from fsi_opt.errors import SolverError as SolverError
 from fsi_opt.parallel import from_root
@@ -125,22 +125,33 @@ def run(
 
 
 def register_material(
-    name: str, energy: "Callable[[Expr, Moduli], Expr]", *, small_strain: bool = False
+    name: str,
+    energy: "Callable[[Expr, Moduli], Expr]",
+    *,
+    small_strain: bool = False,
+    constants: Mapping[str, float | None] | Sequence[str] = (),
+    fibres: bool = False,
 ) -> None:
     """Let this process's cases say `material: NAME`.
 
     `energy(E, moduli)` gives, in UFL, the elastic energy per undeformed volume. E is Green's strain,
     3 × 3, or with `small_strain` its linear part; `moduli.mu` and `moduli.lam` are the Lamé constants.
+
+    `constants` names the law's own, perhaps with defaults. A case gives them under `solid.constants`, and the
+    law reads `moduli.constants[NAME]`. With `fibres`, `moduli.fibres` has the two families' unit vectors.
     """
     from fsi_opt.forms.materials import LAWS, Law
 
-    if not name.isidentifier() or name.lower() in BUILT_IN_LAWS:
+    if not name.isidentifier() or name.lower() in RESERVED_LAWS:
         raise InputError(
             f"'{name}' cannot name a material. Use letters, digits and underscores, and none of "
-            f"{', '.join(BUILT_IN_LAWS)}."
+            f"{', '.join(RESERVED_LAWS)}."
         )
+    if not isinstance(constants, Mapping):
+        constants = dict.fromkeys([constants] if isinstance(constants, str) else constants)
+    defaults = {key: None if value is None else float(value) for key, value in constants.items()}
     LAWS[name] = Law(energy, small_strain)
-    register_law_name(name)
+    register_law_name(name, LawKeys(defaults, fibres))
 
 
 def build_model(

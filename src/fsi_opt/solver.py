@@ -21,7 +21,7 @@ from fsi_opt.errors import InputError, StepFailure
 from fsi_opt.mesh.capacity import count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
-from fsi_opt.model.coefficients import Coefficients
+from fsi_opt.model.coefficients import Coefficients, materials
 from fsi_opt.outputs.balance import Balance
 from fsi_opt.outputs.nodal import FluidFields, SolidFields
 from fsi_opt.outputs.observer import Inspection, Observer
@@ -30,6 +30,7 @@ from fsi_opt.stepper import Grid, State, Verdict
 from fsi_opt.stepping.integrator import Integrator, TimeStep
 from fsi_opt.stepping.past import Past
 from fsi_opt.stepping.predictor import Predictor
+from fsi_opt.stepping.prestress import no_prestress, prestressed_start, refitted
 from fsi_opt.timing import section
 
 #: The keys that a solver is built from. A parameter in any other can change without a new solver.
@@ -76,7 +77,10 @@ class FullSolver:
     def can_take(self, case: Case) -> bool:
         """Whether `start` can be given this case, which differs from the solver's in its parameters alone."""
         changed = [name for name, value in case.parameters.items() if self.case.parameters.get(name) != value]
-        return not any(key.startswith(_BUILT_IN) for name in changed for key in case.parameter_uses(name))
+        keys = [key for name in changed for key in case.parameter_uses(name)]
+        built_in = (*_BUILT_IN, *map(".".join, case.solid.fibre_keys if case.solid else ()))
+        now, then = ([each.incompressible for each in materials(one).values()] for one in (self.case, case))
+        return now == then and not any(key.startswith(built_in) for key in keys)
 
     def start(self, case: Case) -> None:
         """Go to the initial state of the solver's case, or of the same at other parameters."""
@@ -84,15 +88,38 @@ class FullSolver:
         self.integrator = Integrator(self.problem, Coefficients(case))
         self.test.forget()
         self.observer.forget()
+        self._present: tuple[Past, Inspection] | None = None
+        if not (case.solid and case.solid.prestress):
+            self._begin()
+
+    def _begin(self) -> tuple[Past, Inspection]:
+        """A prestress takes long to find and a restored state has its own, so it waits until it is needed."""
         try:
-            self._go_to(Past.initial(self.problem, self.integrator.coefficients), dissipated=0.0)
+            if self.case.solid and self.case.solid.prestress:
+                past, warnings = prestressed_start(self.problem, self.integrator)
+                self._warnings += warnings
+            else:
+                past = Past.initial(self.problem, self.integrator.coefficients)
+            return self._go_to(past, dissipated=0.0)
         except StepFailure as failure:
             raise InputError(f"The case cannot start: {failure}. {failure.advice}") from failure
 
-    def _go_to(self, past: Past, dissipated: float) -> None:
-        self.past, self._dissipated = past, dissipated
-        self._accepted = self.observer.inspect(self.integrator.recall(past))
+    def _go_to(self, past: Past, dissipated: float) -> tuple[Past, Inspection]:
+        found = self.observer.inspect(self.integrator.recall(past))
+        if past.prestress and past.time == 0 and found.solid.least_jacobian <= 0:
+            raise no_prestress(self.case, f"the one found has an inverted cell, near {found.solid.place}")
+        self._present, self._dissipated = (past, found), dissipated
         self._predictor.forget()
+        return self._present
+
+    @property
+    def past(self) -> Past:
+        """The accepted state, with its history."""
+        return (self._present or self._begin())[0]
+
+    @property
+    def _accepted(self) -> Inspection:
+        return (self._present or self._begin())[1]
 
     @property
     def point(self) -> Point:
@@ -184,7 +211,7 @@ class FullSolver:
     def accept(self) -> None:
         (step, found, size), before = self.solution, self._accepted
         with section("time scheme"):
-            self.past, self._accepted = self.integrator.advance(step, found.point), found
+            self._present = self.integrator.advance(step, found.point), found
         if not self.problem.steady:
             self._dissipated += float(step.size * (before.fluid.integrals[1] + found.fluid.integrals[1]) / 2)
         self._warnings += self.observer.warnings(found)
@@ -199,6 +226,7 @@ class FullSolver:
 
     def restore(self, state: State) -> None:
         past = Past.of(state, self.problem, self.integrator.coefficients)
+        past = refitted(self.problem, self.integrator.coefficients, past)
         self._go_to(past, float(state.shared["dissipated_energy"][0]))
 
     def monitors(self) -> Mapping[str, float | None]:
@@ -236,6 +264,12 @@ class FullSolver:
 
 
 def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
+    if case.solid and case.solid.prestress and problem.enclosed:
+        raise case.error(
+            ("solid", "prestress"),
+            "the fluid is enclosed, so nothing sets its pressure at the start. Give one of its boundaries a "
+            "`pressure` or a `windkessel`, or remove this key.",
+        )
     if problem.interface is None:
         return
     if len(problem.enclosed) > len(problem.rigid_chambers):
@@ -260,4 +294,6 @@ def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
 
 def check_case(case: Case, domain: Domain) -> dict[str, int]:
     """The counts of unknowns, after every check that a run makes before its first step."""
-    return dict(FullSolver(case, MPI.COMM_SELF, domain).unknowns)
+    solver = FullSolver(case, MPI.COMM_SELF, domain)
+    solver.state()
+    return dict(solver.unknowns)

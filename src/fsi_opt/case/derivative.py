@@ -93,4 +93,10 @@ class _Differentiator:
             return section.model_copy(update=fields)
         solid = _SolidDerivative.model_construct(section.model_fields_set, **fields)
         solid._original = section
+        for place, keys in section.places.items():
+            if keys.poisson_ratio == 0.5 and solid.places[place].poisson_ratio:
+                raise self.case.error(
+                    (*key, *place, "poisson_ratio"),
+                    "there is no derivative by it at 0.5, where the solid has other unknowns. Use 0.499.",
+                )
         return solid

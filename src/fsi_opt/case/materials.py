@@ -1,16 +1,49 @@
 """From the keys that describe a solid's material to the constants of its law."""
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
-from fsi_opt.case.values import Fraction, NonNegative, Number, Positive, Problem, Section, choose, described
+from fsi_opt.case.fibres import FibresKey
+from fsi_opt.case.text import nearest
+from fsi_opt.case.values import (
+    Fraction,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Problem,
+    Section,
+    choose,
+    described,
+)
 
-BUILT_IN_LAWS = ("linear", "saint_venant_kirchhoff", "neo_hookean", "mooney_rivlin")
+
+class LawKeys(NamedTuple):
+    """What a law needs of a case besides the moduli."""
+
+    #: Its own constants, each with its default or None.
+    constants: Mapping[str, float | None] = {}
+    fibres: bool = False
+
+    @property
+    def numbers(self) -> dict[str, float | None]:
+        """The constants, and the fibres' angle if it has fibres."""
+        return {**self.constants, **({"fibre_angle": None} if self.fibres else {})}
+
+
+#: No registered law may take these names. It may replace a later law, which a script may have had first.
+RESERVED_LAWS = ("linear", "saint_venant_kirchhoff", "neo_hookean", "mooney_rivlin")
+BUILT_IN_LAWS = (*RESERVED_LAWS, "holzapfel")
 DEFAULT_LAW = "saint_venant_kirchhoff"
 _law_names = list(BUILT_IN_LAWS)
+_BUILT_IN_KEYS = {"holzapfel": LawKeys({"k1": None, "k2": None, "dispersion": 0.0}, fibres=True)}
+_registered_keys: dict[str, LawKeys] = {}
+#: The constants of laws that have keys of their own. Any other is given under `constants`.
+_NAMED_CONSTANTS = ("k1", "k2", "fibre_angle", "dispersion")
 
 # A material needs one measure of stiffness and one of compressibility.
 _STIFFNESS = ("young_modulus", "shear_modulus", "c1", "c2")
@@ -28,10 +61,21 @@ _MODULI_RULE = (
 )
 
 
-def register_law_name(name: str) -> None:
+def register_law_name(name: str, keys: LawKeys | None = None) -> None:
     """Let case files name a law that is plugged in from Python."""
     if name not in _law_names:
         _law_names.append(name)
+    _registered_keys[name] = keys or LawKeys()
+
+
+def is_registered(name: str) -> bool:
+    """Whether a law was plugged in from Python."""
+    return name in _registered_keys
+
+
+def law_keys(name: str) -> LawKeys:
+    """Those of a built-in or registered law."""
+    return (_BUILT_IN_KEYS | _registered_keys).get(name, LawKeys())
 
 
 Law = Annotated[
@@ -42,7 +86,10 @@ Law = Annotated[
     ),
 ]
 PoissonRatio = Annotated[
-    Number, Field(gt=-1, lt=0.5), described("number in (−1, 0.5)", {"type": ["number", "string"]})
+    Number, Field(gt=-1, le=0.5), described("number in (−1, 0.5]", {"type": ["number", "string"]})
+]
+Dispersion = Annotated[
+    Number, Field(ge=0, le=1 / 3), described("number in [0, 1/3]", {"type": ["number", "string"]})
 ]
 
 
@@ -51,8 +98,18 @@ class Material:
     law: str
     density: float
     shear_modulus: float
+    #: 0 if `incompressible`, where a pressure takes its place.
     lame_lambda: float
     mooney_fraction: float = 0.2
+    #: Those of `LawKeys.numbers`.
+    constants: Mapping[str, float] = field(default_factory=dict)
+    incompressible: bool = False
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """All of them, by their dotted names below the material's key."""
+        common = {name: value for name, value in vars(self).items() if isinstance(value, float)}
+        return common | {f"constants.{name}": value for name, value in self.constants.items()}
 
 
 class MaterialKeys(Section):
@@ -65,7 +122,7 @@ class MaterialKeys(Section):
     shear_modulus: Positive | None = None
     """μ; with `poisson_ratio` or `lame_lambda`."""
     poisson_ratio: PoissonRatio | None = None
-    """ν."""
+    """ν; 0.5 is exactly incompressible."""
     lame_lambda: Number | None = None
     """λ, above −2μ/3."""
     mooney_fraction: Fraction | None = None
@@ -74,9 +131,24 @@ class MaterialKeys(Section):
     """For `mooney_rivlin`, with `c2` in place of `shear_modulus` and `mooney_fraction`."""
     c2: NonNegative | None = None
     """See `c1`."""
+    k1: NonNegative | None = None
+    """For `holzapfel`, the fibres' stiffness."""
+    k2: Positive | None = None
+    """For `holzapfel`, how fast the fibres stiffen."""
+    dispersion: Dispersion | None = None
+    """For `holzapfel`, κ: from 0 for aligned fibres, the default, to 1/3 for isotropic ones."""
+    fibre_angle: Number | None = None
+    """The two families of fibres lie at ± so many degrees from the circumference."""
+    fibres: FibresKey | None = None
+    """The direction along the vessel, for a law with fibres. See [Tissue](tissue.md)."""
+    constants: dict[Name, Number] | None = None
+    """Those of a law that is registered from Python."""
 
     def given(self) -> dict[str, Any]:
-        return {key: value for key in MaterialKeys.model_fields if (value := getattr(self, key)) is not None}
+        """The keys that have values. Each of `constants` is one, named `constants.NAME`."""
+        keys = {key: value for key in MaterialKeys.model_fields if (value := getattr(self, key)) is not None}
+        own = keys.pop("constants", {})
+        return keys | {f"constants.{name}": value for name, value in own.items()}
 
 
 def inherit(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -88,12 +160,43 @@ def inherit(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
         replaced |= {"young_modulus", "shear_modulus", "mooney_fraction"}
     if own.keys() & _COMPRESSIBILITY:
         replaced |= {*_COMPRESSIBILITY}
+    replaced |= {f"constants.{name}" for name in own.keys() & _NAMED_CONSTANTS}
     return {key: value for key, value in common.items() if key not in replaced} | own
 
 
 def is_complete(keys: dict[str, Any]) -> bool:
     """Whether enough is given; whether it is consistent is for `resolve` to say."""
-    return "density" in keys and any(moduli <= keys.keys() for moduli in _VALID_MODULI)
+    return "density" in keys and any(moduli <= keys.keys() for moduli in _VALID_MODULI) and not _missing(keys)
+
+
+def _own_constants(keys: dict[str, Any]) -> dict[str, Any]:
+    """The values of the law's `LawKeys.numbers`; None for one that is missing."""
+    return {
+        name: keys.get(f"constants.{name}", keys.get(name, default) if name in _NAMED_CONSTANTS else default)
+        for name, default in law_keys(keys.get("material", DEFAULT_LAW)).numbers.items()
+    }
+
+
+def _missing(keys: dict[str, Any]) -> list[str]:
+    """The keys that the law needs besides the moduli, and lacks."""
+    names = [name for name, value in _own_constants(keys).items() if value is None]
+    missing = [name if name in _NAMED_CONSTANTS else f"constants.{name}" for name in names]
+    return missing + ["fibres"] * (
+        law_keys(keys.get("material", DEFAULT_LAW)).fibres and "fibres" not in keys
+    )
+
+
+def require_used(keys: dict[str, Any], laws: set[str], place: tuple[str, ...] = ()) -> None:
+    """Refuse a constant or fibres that none of the laws reads."""
+    known = {name for law in laws for name in law_keys(law).numbers}
+    usable = {f"constants.{name}" for law in laws if is_registered(law) for name in law_keys(law).constants}
+    usable |= known & {*_NAMED_CONSTANTS} | ({"fibres"} if "fibre_angle" in known else set())
+    for key in keys:
+        if key not in usable and (key in (*_NAMED_CONSTANTS, "fibres") or key.startswith("constants.")):
+            hint = nearest(key, usable) if "." in key else " Set `material: holzapfel`, or remove it."
+            raise Problem(
+                (*place, *key.split(".", 1)), f"{' or '.join(sorted(laws))} does not use this.{hint}"
+            )
 
 
 def resolve(keys: dict[str, Any], place: tuple[str, ...] = ()) -> Material:
@@ -109,6 +212,9 @@ def resolve(keys: dict[str, Any], place: tuple[str, ...] = ()) -> Material:
             raise Problem((*place, "c1"), "c1 and c2 need material: mooney_rivlin, and no mooney_fraction.")
         if keys["c1"] + keys["c2"] == 0:
             raise Problem((*place, "c1"), "c1 and c2 cannot both be 0.")
+    if missing := _missing(keys):
+        example = " Give {axis: [inlet, outlet]}, or a vector along the vessel." * (missing[0] == "fibres")
+        raise Problem((*place, *missing[0].split(".", 1)), f"{law} requires this key.{example}")
     density, mu, lame_lambda, fraction = _constants(keys)
     if not math.isfinite(mu + lame_lambda):
         raise Problem(place, "the moduli are too large to compute with.")
@@ -117,7 +223,11 @@ def resolve(keys: dict[str, Any], place: tuple[str, ...] = ()) -> Material:
             (*place, "lame_lambda"),
             f"must be above -2/3 of the shear modulus, {-2 * mu / 3:g}, got {lame_lambda:g}.",
         )
-    return Material(law, density, mu, lame_lambda, fraction)
+    return Material(law, density, mu, lame_lambda, fraction, _own_constants(keys), _is_incompressible(keys))
+
+
+def _is_incompressible(keys: dict[str, Any]) -> bool:
+    return bool(keys.get("poisson_ratio", 0.0).real == 0.5)
 
 
 def resolve_derivative(keys: dict[str, Any], rates: dict[str, Any]) -> Material:
@@ -126,9 +236,16 @@ def resolve_derivative(keys: dict[str, Any], rates: dict[str, Any]) -> Material:
     The constants are rational in the keys, so a complex step gives them to rounding error.
     """
     step = 2.0**-200
-    stepped = {key: complex(value, step * rates[key]) for key, value in keys.items() if key != "material"}
-    derivatives = (constant.imag / step + 0.0 for constant in _constants(stepped))
-    return Material(keys.get("material", DEFAULT_LAW), *derivatives)
+    stepped = keys | {key: complex(v, step * rates[key]) for key, v in keys.items() if isinstance(v, float)}
+    density, mu, lame_lambda, fraction = (constant.imag / step + 0.0 for constant in _constants(stepped))
+    own = {name: constant.imag / step + 0.0 for name, constant in _own_constants(stepped).items()}
+    numbers = {
+        "density": density,
+        "shear_modulus": mu,
+        "lame_lambda": lame_lambda,
+        "mooney_fraction": fraction,
+    }
+    return replace(resolve(keys), **numbers, constants=own)
 
 
 def _constants(keys: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
@@ -139,4 +256,5 @@ def _constants(keys: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
         fraction = 2 * keys["c2"] / mu
     else:
         mu = keys.get("shear_modulus") or keys["young_modulus"] / (2 * (1 + nu))
-    return keys["density"], mu, keys.get("lame_lambda", 2 * mu * nu / (1 - 2 * nu)), fraction
+    lame_lambda = 0.0 if _is_incompressible(keys) else keys.get("lame_lambda", 2 * mu * nu / (1 - 2 * nu))
+    return keys["density"], mu, lame_lambda, fraction

@@ -8,18 +8,20 @@ from fsi_opt import tuning
 from fsi_opt.coupling.sketch import Sketch
 from fsi_opt.discrete.point import Step
 from fsi_opt.discrete.problem import Problem
+from fsi_opt.model.solid import PRESTRESS
 from fsi_opt.parallel import total
 
 _ROUND_OFF = tuning.ROUND_OFF_UNITS * np.finfo(float).eps
 
 
 class Fields(NamedTuple):
-    """A number for each field of an iterate."""
+    """A number for each field of an iterate. Arrays have the last only if the solid is incompressible."""
 
     velocity: float = 0.0
     pressure: float = 0.0
     displacement: float = 0.0
     control: float = 0.0
+    solid_pressure: float = 0.0
 
 
 class Measurement(NamedTuple):
@@ -51,13 +53,15 @@ class ConvergenceTest:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, comm = problem, problem.comm
-        numbers, places = np.arange(problem.size), dict.fromkeys(Fields._fields, slice(0))
+        numbers, places = np.arange(problem.size), dict.fromkeys(Fields._fields[:-1], slice(0))
         canonical, weights = np.zeros(problem.size, dtype=int), np.ones(problem.size)
         for name, part in problem.parts.items():
             start = len(problem.split(numbers).fluid) * (name == "solid")
-            places |= {
-                field: slice(start + at.start, start + at.stop) for field, at in part.unknowns.owned.items()
-            }
+            for field, at in part.unknowns.owned.items():
+                if name == "solid" and field != part.vector.name:  # Its pressures count as one field.
+                    places.setdefault("solid_pressure", slice(start + at.start, start + part.size))
+                else:
+                    places[field] = slice(start + at.start, start + at.stop)
             problem.share(canonical, name)[:] = part.layout.index
         if interface := problem.interface:
             places["control"] = slice(problem.size - interface.size, problem.size)
@@ -69,20 +73,16 @@ class ConvergenceTest:
         self._totals = total(comm, np.bincount(fields, weights, minlength=len(places)).astype(float)).clip(
             1e-300
         )
-        *self._places, self._control = places.values()
-        self._control_weights = weights[self._control]
+        self._places = [(at, weights[at] if name == "control" else None) for name, at in places.items()]
         self.sketch = Sketch(comm, len(places), fields, canonical, np.sqrt(weights / self._totals[fields]))
-        self._harm = np.array([tuning.HARM[name] for name in places])
+        self._harm = np.array([tuning.HARM[name.removeprefix("solid_")] for name in places])
         self._step: Step | None = None
         self._peaks = np.zeros(len(places))
 
     def measure(self, step: Step, iterate: np.ndarray, increment: np.ndarray) -> Measurement:
         """Measure the increment that led to `iterate`. Its error is not finite if either is not."""
         squares = [
-            [
-                *(x[at].dot(x[at]) for at in self._places),
-                x[self._control].dot(self._control_weights * x[self._control]),
-            ]
+            [x[at].dot(x[at] if weights is None else weights * x[at]) for at, weights in self._places]
             for x in (iterate, increment)
         ]
         sizes, changes = np.sqrt(total(self._problem.comm, np.array(squares)) / self._totals)
@@ -92,12 +92,14 @@ class ConvergenceTest:
             self._step, self._scaling = step, _Scaling(step)
         size, scaling = Fields(*sizes.tolist()), self._scaling
         stress = max(size.pressure, size.control, scaling.flow_stress(size.velocity))
-        scales = np.maximum(sizes, tuning.SCALE_FLOOR * np.maximum(self._peaks, scaling.caused_by(stress)))
-        # The pressure matters as a part of the whole stress.
-        scales = np.maximum(scales, Fields(pressure=stress))
-        noise = 1e4 * _ROUND_OFF * scales + scaling.caused_by(
-            _ROUND_OFF * scaling.solid_stress(size.displacement)
-        )
+        in_solid = max(stress, size.solid_pressure, scaling.prestress)
+        caused, present = scaling.caused_by(stress, in_solid), slice(len(sizes))
+        scales = np.maximum(sizes, tuning.SCALE_FLOOR * np.maximum(self._peaks, caused[present]))
+        # A pressure matters as a part of the whole stress.
+        whole = max(in_solid, scaling.elastic_stress(size.displacement))
+        scales = np.maximum(scales, Fields(pressure=stress, solid_pressure=whole)[present])
+        round_off = _ROUND_OFF * scaling.solid_stress(size.displacement)
+        noise = 1e4 * _ROUND_OFF * scales + scaling.caused_by(round_off, round_off)[present]
         return Measurement(
             _largest_ratio(changes, scales), _largest_ratio(changes, noise), changes, sizes, scales
         )
@@ -128,6 +130,8 @@ class _Scaling:
         self._density = self._viscous = self._resistance = self._modulus = self._inertia = self._stiffness = (
             0.0
         )
+        #: The size of the solid's stress where it has no displacement.
+        self.prestress = self._elasticity = 0.0
         if fluid := model.fluid:
             self._density, length = constants["fluid.density"], fluid.region.extent
             self._viscous = constants["fluid.viscosity"] / length
@@ -140,6 +144,10 @@ class _Scaling:
             density = max(constants[f"{name}.density"] for name in names)
             self._inertia = density * step.slope("solid_acceleration") * length
             self._stiffness = self._modulus / length + self._inertia
+            self._elasticity = min(constants[f"{name}.shear_modulus"] for name in names) / length
+            if solid.prestressed:
+                largest = np.abs(step.data["solid"][PRESTRESS]).max(initial=0)
+                self.prestress = self._modulus / length * max(step.problem.comm.allgather(largest))
 
     def flow_stress(self, velocity: float) -> float:
         return velocity * (self._density * velocity + self._viscous)
@@ -148,10 +156,14 @@ class _Scaling:
         """The solid's terms before they cancel."""
         return self._modulus + self._inertia * displacement
 
-    def caused_by(self, stress: float) -> Fields:
-        """What a stress would bring about."""
+    def elastic_stress(self, displacement: float) -> float:
+        return self._elasticity * displacement
+
+    def caused_by(self, stress: float, in_solid: float) -> Fields:
+        """What a stress in the fluid, and one in the solid, would bring about."""
         velocity = stress / (self._resistance + (self._density * stress) ** 0.5) if self._density else 0.0
-        return Fields(velocity, stress, stress / self._stiffness if self._stiffness else 0.0, stress)
+        displacement = in_solid / self._stiffness if self._stiffness else 0.0
+        return Fields(velocity, stress, displacement, stress, in_solid)
 
 
 def _largest_ratio(changes: np.ndarray, scales: np.ndarray) -> float:

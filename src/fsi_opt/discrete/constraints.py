@@ -111,7 +111,7 @@ class Constraints:
         dofs, held = numbering.dofs(vector, nodes), restraints.held[which]
         wholly = [numbering.dofs(name, these).ravel() for name, these in (pinned or {}).items()]
         untouched = np.ones(numbering.local_size)
-        untouched[np.concatenate([dofs.ravel(), *wholly])] = 0
+        untouched[np.concatenate([dofs.ravel(), numbering.idle, *wholly])] = 0
         #: (local unknowns, the same): orthonormal columns that span what is free; the others are empty.
         self.basis = compact(
             scipy.sparse.diags_array(untouched)

@@ -9,6 +9,7 @@ from fsi_opt.algebra.sparse import Csr
 from fsi_opt.case import Case
 from fsi_opt.discrete.assembly import Assembly, MatrixAssembly
 from fsi_opt.discrete.boundary_values import BoundaryValues
+from fsi_opt.discrete.fibres import fibre_fields
 from fsi_opt.discrete.integral import Values
 from fsi_opt.discrete.interface import Trace
 from fsi_opt.discrete.loads import LoadField
@@ -16,8 +17,13 @@ from fsi_opt.discrete.spaces import Numbering
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.model.model import Model
 from fsi_opt.model.schemes import Instant
+from fsi_opt.model.solid import SolidModel
 from fsi_opt.model.terms import LUMPED
 from fsi_opt.parallel import total
+
+#: Values may hold, under this name, forces on the owned unknowns that are to be added to the residual.
+#: They are no part of the model: they only ease the way to its solution.
+CONTINUATION = "continuation"
 
 
 class Part:
@@ -41,11 +47,12 @@ class Part:
         self.lumped = Numbering(
             region, {key: element for key, element in elements.items() if element == LUMPED}
         )
+        cells = {each.name: each.cells for each in self.model.unknowns if each.cells is not None}
         self.unknowns = Numbering(
-            region, {key: element for key, element in elements.items() if element != LUMPED}
+            region, {key: element for key, element in elements.items() if element != LUMPED}, cells
         )
         #: Both, as in a matrix.
-        self.rows = Numbering(region, elements) if self.lumped.spaces else self.unknowns
+        self.rows = Numbering(region, elements, cells) if self.lumped.spaces else self.unknowns
         self.size, self.layout = self.unknowns.size, self.unknowns.layout
         self.trace = Trace(self.rows, self.vector.name, interface_nodes, weights)
         self.boundary_values = BoundaryValues(case, self.model.conditions, self.unknowns, self.vector.name)
@@ -58,6 +65,10 @@ class Part:
         self.load_fields = {
             key: LoadField(region, model.surfaces.get(key)) for key in Coefficients(case).loads if key in read
         }
+        #: The fields that follow from the mesh and never change, at the local nodes.
+        self.fixed_fields: dict[str, np.ndarray] = {}
+        if isinstance(self.model, SolidModel):
+            self.fixed_fields = fibre_fields(case, self.model, self.assembly)
         #: For each unknown and each of their rates, the unknown.
         self.dependence = {
             field: each.name for each in self.model.unknowns for field in (each.name, *each.rates)
@@ -74,7 +85,8 @@ class Part:
 
     def residual(self, values: Values) -> np.ndarray:
         """Without the control's term, and with the reactions at constrained unknowns."""
-        return self.unknowns.halo.sum_to_owned(self._residual(values))
+        residual = self.unknowns.halo.sum_to_owned(self._residual(values))
+        return residual + values[CONTINUATION] if CONTINUATION in values else residual
 
     def totals(self, values: Values) -> np.ndarray:
         """The terms' lumped rows, such as the flow through each outlet. Equal on all ranks."""

@@ -64,7 +64,10 @@ class Numbering:
     Lumped fields must come last.
     """
 
-    def __init__(self, region: Region, elements: Mapping[str, Element]) -> None:
+    def __init__(
+        self, region: Region, elements: Mapping[str, Element], cells: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        """`cells`: this rank's cells of each field that is not on all of them. With any, it is collective."""
         self.region = region
         self.spaces = {name: Space(region, element) for name, element in elements.items()}
         #: Where each field lies in a local vector, and in an owned one.
@@ -75,6 +78,14 @@ class Numbering:
         lumped = [name for name, element in elements.items() if element.kind == "lumped"]
         #: The length of an owned vector without the lumped fields.
         self.field_size = self.owned[lumped[0]].start if lumped else self.size
+        #: The local entries at nodes that lie outside their field's cells. Constraints hold them at zero.
+        self.idle = np.zeros(0, dtype=int)
+        if cells:
+            uses = np.ones(self.local_size)
+            for name, these in cells.items():
+                uses[self.local[name]] = 0
+                uses[self.dofs(name, self.spaces[name].cell_nodes[these])] = 1
+            self.idle = np.flatnonzero(self.halo.sum_shared(uses) == 0)
 
     def dofs(self, name: str, nodes: np.ndarray | None = None, owned: bool = False) -> np.ndarray:
         """(*nodes.shape, components): the entries of a field's nodes, or of all, in a local or an owned

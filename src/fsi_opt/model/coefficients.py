@@ -5,10 +5,11 @@ expressions is a load. So a new key needs no entry here. Stored models refer to 
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from functools import cached_property
 
 from fsi_opt.case import Case, Expression, FluidCondition, Material, SolidCondition
+from fsi_opt.case.conditions import Condition
+from fsi_opt.case.fibres import Fibres
 from fsi_opt.case.values import Section
 
 #: The constant that holds the slope a of the fluid's time derivative, ∂u/∂t = a u + b. It is about 1 / Δt.
@@ -35,13 +36,15 @@ class Coefficients:
         for key, condition in conditions(case).items():
             self._gather(key, condition, own_load=True)
         for key, material in materials(case).items():
-            self.constants |= {f"{key}.{name}": v for name, v in asdict(material).items() if name != "law"}
+            self.constants |= {f"{key}.{name}": value for name, value in material.numbers.items()}
 
     def _gather(self, key: str, section: Section, own_load: bool = False) -> None:
         for name, value in _values(section):
             parts = value if isinstance(value, tuple) else (value,)
             if isinstance(value, float):
                 self.constants[f"{key}.{name}"] = value
+            elif isinstance(value, Section) and not isinstance(value, Condition | Fibres):
+                self._gather(f"{key}.{name}", value)
             elif any(isinstance(part, Expression) for part in parts):
                 self.loads[key if own_load and key not in self.loads else f"{key}.{name}"] = parts
 

@@ -39,6 +39,7 @@ class Model:
             name: VECTOR if len(load) > 1 else SCALAR for name, load in coefficients.loads.items()
         }
         self.symbols |= {name: each.element for each in unknowns for name in (each.name, *each.rates)}
+        self.symbols |= self.solid.fields if self.solid else {}
         for side in self.sides.values():
             self._require_own_names(side, unknowns)
 

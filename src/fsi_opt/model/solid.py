@@ -1,21 +1,38 @@
-"""The solid's unknown, terms and conditions."""
+"""The solid's unknowns, terms and conditions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, assert_never
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from fsi_opt.case import Displacement, Fixed, Free, Pressure, Robin, Slip, SolidCondition, Traction
+from fsi_opt.case.materials import law_keys
 from fsi_opt.forms import solid as forms
 from fsi_opt.forms.materials import LAWS, Law, Moduli
 from fsi_opt.mesh.region import Region
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.coefficients import Coefficients, materials
-from fsi_opt.model.terms import EARLIER, PRESENT, VECTOR, Conditions, Prescribed, Symbols, Term, Unknown
+from fsi_opt.model.fibres import FibreFrame
+from fsi_opt.model.terms import (
+    EARLIER,
+    LINEAR,
+    PRESENT,
+    VECTOR,
+    Conditions,
+    Element,
+    Prescribed,
+    Symbols,
+    Term,
+    Unknown,
+)
 
 DISPLACEMENT = Unknown("displacement", "solid", VECTOR, rates=("solid_velocity", "solid_acceleration"))
+#: The field that holds the displacement from the stress-free shape to the mesh.
+PRESTRESS = "prestress"
 
 
 class Piece(NamedTuple):
@@ -24,6 +41,10 @@ class Piece(NamedTuple):
     key: str  #: its constants are named KEY.density and so on
     law: Law
     cells: np.ndarray  #: this rank's
+    #: The names of its law's own constants.
+    constants: tuple[str, ...]
+    incompressible: bool
+    fibres: FibreFrame | None
 
 
 class SolidModel:
@@ -34,15 +55,46 @@ class SolidModel:
         assert case.solid is not None
         self.region, self._settings = region, case.solid
         self._forced = coefficients.acts("solid.body_force")
-        self.unknowns = [DISPLACEMENT]
+        self._acts, self.prestressed = coefficients.acts, case.solid.prestress
+        self._plane_stress = case.solid.plane == "stress"
+        if self._plane_stress and region.dimension == 3:
+            raise case.error(
+                ("solid", "plane"), "plane stress is for 2D, and the mesh is 3D. Remove this key."
+            )
 
         cells = {f"solid.materials.{name}": these for name, these in region.parts.items()}
         rest = np.setdiff1d(np.arange(len(region.cells)), np.concatenate([[], *cells.values()]))
         if region.comm.allreduce(len(rest)):
             cells["solid"] = rest
+        frames = {
+            ".".join(key[:-1]): FibreFrame.of(case, key, region.dimension) for key in case.solid.fibre_keys
+        }
         self.pieces = [
-            Piece(key, LAWS[m.law], cells[key]) for key, m in materials(case).items() if key in cells
+            Piece(
+                key,
+                LAWS[material.law],
+                cells[key],
+                tuple(material.constants),
+                material.incompressible,
+                frames.get(key, frames.get("solid")) if law_keys(material.law).fibres else None,
+            )
+            for key, material in materials(case).items()
+            if key in cells
         ]
+        #: By the key of its material. Each has its own, since the pressure jumps where two materials meet.
+        self.pressures = {
+            piece.key: Unknown(
+                f"{piece.key}.pressure", "solid", LINEAR, is_multiplier=True, cells=piece.cells
+            )
+            for piece in self.pieces
+            if piece.incompressible and not self._plane_stress
+        }
+        self.unknowns = [DISPLACEMENT, *self.pressures.values()]
+        #: The fields that the terms read, but that are neither unknowns nor loads: fibres and prestress.
+        self.fields: dict[str, Element] = {
+            name: VECTOR for piece in self.pieces if piece.fibres for name in piece.fibres.fields
+        }
+        self.fields |= {PRESTRESS: VECTOR} if self.prestressed else {}
         self._boundaries = {
             f"solid.boundaries.{tag}": (region.surface([tag]), condition)
             for tag, condition in case.solid.boundaries.items()
@@ -51,7 +103,11 @@ class SolidModel:
         for key, (surface, condition) in self._boundaries.items():
             self.terms += self._terms_of(key, surface, condition)
         #: Terms that enter only the Jacobian, and only far from the solution.
-        self.corrections = [self._correction(piece) for piece in self.pieces if not piece.law.small_strain]
+        self.corrections = [
+            self._correction(piece)
+            for piece in self.pieces
+            if not (piece.law.small_strain or piece.incompressible or self._plane_stress)
+        ]
 
     @property
     def surfaces(self) -> Mapping[str, Surface]:
@@ -60,24 +116,47 @@ class SolidModel:
 
     def body(self, s: Symbols, piece: Piece) -> forms.Body:
         """The symbols that the solid's forms are written in."""
-        moduli = (s[f"{piece.key}.{name}"] for name in ("shear_modulus", "lame_lambda", "mooney_fraction"))
+        mu, lam, fraction = (
+            s[f"{piece.key}.{n}"] for n in ("shear_modulus", "lame_lambda", "mooney_fraction")
+        )
         force = s["solid.body_force"] if self._forced else ufl.zero(s.dimension)
-        return forms.Body(
+        constants = {name: s[f"{piece.key}.constants.{name}"] for name in piece.constants}
+        body = forms.Body(
             d=s["displacement"],
             velocity=s["solid_velocity"],
             acceleration=s["solid_acceleration"] - force,
             rho=s[f"{piece.key}.density"],
             law=piece.law,
-            moduli=Moduli(*moduli),
+            moduli=Moduli(mu, lam, fraction, constants),
+            prestress=s[PRESTRESS] if self.prestressed else None,
+            incompressible=piece.incompressible,
+            plane_stress=self._plane_stress,
+            pressure=s[self.pressures[piece.key].name] if piece.key in self.pressures else None,
         )
+        if piece.fibres is None:
+            return body
+        families = forms.fibre_families(body, *piece.fibres.directions(s), constants["fibre_angle"])
+        return replace(body, moduli=replace(body.moduli, fibres=families))
 
     def _volume_terms(self, piece: Piece) -> Iterator[Term]:
-        yield Term(
-            f"elastodynamics of {piece.key}",
-            "solid",
-            lambda s: forms.elastodynamics(self.body(s, piece), s.test("displacement"), s.measure),
-            piece.cells,
-        )
+        def elastodynamics(s: Symbols) -> ufl.Form:
+            body = self.body(s, piece)
+            form = forms.elastodynamics(body, s.test("displacement"), s.measure)
+            if pressure := self.pressures.get(piece.key):
+                form += forms.incompressibility(body, s.test(pressure.name), s.measure)
+            return form
+
+        def damping(key: str, form: Callable[[forms.Body, Expr, Expr, ufl.Measure], ufl.Form]) -> Term:
+            return Term(
+                f"{key} of {piece.key}",
+                "solid",
+                lambda s: form(self.body(s, piece), s[key], s.test("displacement"), s.measure),
+                piece.cells,
+            )
+
+        yield Term(f"elastodynamics of {piece.key}", "solid", elastodynamics, piece.cells)
+        kinds = {"solid.damping.mass": forms.mass_damping, "solid.damping.stiffness": forms.stiffness_damping}
+        yield from (damping(key, form) for key, form in kinds.items() if self._acts(key))
 
     def _correction(self, piece: Piece) -> Term:
         def form(s: Symbols) -> ufl.Form:

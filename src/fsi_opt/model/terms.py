@@ -45,6 +45,8 @@ class Unknown:
     rates: tuple[str, ...] = ()
     #: Whether it enforces a constraint, so that its own equation does not contain it, as the pressure's.
     is_multiplier: bool = False
+    #: This rank's cells in which it has an equation; None for all. At the other nodes it is held at zero.
+    cells: np.ndarray | None = field(default=None, compare=False)
 
 
 class Symbols(Protocol):

@@ -1,10 +1,13 @@
 """From the accepted past to the equations of a step, and from their solution to the next past."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from fsi_opt.discrete.integral import Values
+from fsi_opt.discrete.part import CONTINUATION
 from fsi_opt.discrete.point import CHARGING, Point, Step
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.model.coefficients import Coefficients
@@ -19,7 +22,11 @@ from fsi_opt.model.schemes import (
     Steady,
     schemes_of,
 )
+from fsi_opt.model.solid import PRESTRESS
 from fsi_opt.stepping.past import Past
+
+#: To keep a capacitor at its pressure, it is given a step that is this many times shorter than the case's.
+_INSTANTLY = 1e9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +37,25 @@ class TimeStep(Step):
     past: Past
     #: As `rates`, but of each side's owned unknowns, and of the mesh on the interface alone.
     owned_rates: Mapping[str, Derivative]
+
+    @cached_property
+    def data(self) -> Mapping[str, Values]:
+        """By side, the constants and the loads, and the solid's fibres and prestress."""
+        parts = self.problem.parts
+        data = {side: {**values, **parts[side].fixed_fields} for side, values in super().data.items()}
+        if prestress := self.past.prestress:
+            data["solid"][PRESTRESS] = parts["solid"].fields(prestress.unknowns)["displacement"]
+            if self.instant.load < 1:  # A steady solve goes from the loads at the start to its own.
+                data["solid"][CONTINUATION] = (1 - self.instant.load) * prestress.loads
+        return data
+
+    @cached_property
+    def prescribed(self) -> Mapping[str, np.ndarray]:
+        """As a Step's. A displacement that is prescribed at the start is a part of the prestress."""
+        values = dict(super().prescribed)
+        if (prestress := self.past.prestress) and self.problem.parts["solid"].boundary_values.loads:
+            values["solid"] = values["solid"] - self.instant.load * prestress.unknowns
+        return values
 
 
 class Integrator:
@@ -55,6 +81,17 @@ class Integrator:
         if isinstance(schemes.mesh, BackwardDifferences) and len(past.meshes) == 2:
             extended = schemes.mesh.rate(History(*past.meshes, np.zeros(0), past.motion.step), size)
         return self._step(past, time, rates, extended, size=size, held=held)
+
+    def at_start(self, past: Past, size: float) -> TimeStep:
+        """A step of the flow past a rigid solid, in which data and capacitors stay as they are at t = 0.
+
+        It is of first order, and steady if `size` is infinite.
+        """
+        schemes = Schemes(BackwardDifferences(1), Steady(), Steady())
+        rates = self._rates(past, schemes, dict.fromkeys(past.sides, size))
+        slope = _INSTANTLY / (self._case.time.step or 1.0)
+        rates[CHARGING] = Derivative(slope, -slope * past.outlets.value)
+        return replace(self._step(past, 0.0, rates, None, size=size, held=True), instant=Instant(0.0))
 
     def recall(self, past: Past) -> Point:
         """The accepted state, in the equations of the step that led to it."""
@@ -96,7 +133,7 @@ class Integrator:
             if problem.mesh_motion:
                 mesh_velocity = rates["mesh_velocity"](problem.parts["solid"].trace(d))
                 meshes = (solution.mesh, *meshes[:1])
-        return Past(step.time, sides, outlets, solution.split.control, mesh_velocity, meshes)
+        return Past(step.time, sides, outlets, solution.split.control, mesh_velocity, meshes, past.prestress)
 
     def _rates(self, past: Past, schemes: Schemes, sizes: Mapping[str, float]) -> dict[str, Derivative]:
         rates = {}
@@ -118,7 +155,8 @@ class Integrator:
         assert held is not None
 
         def prescribed(time: float) -> np.ndarray:
-            return solid.boundary_values(self.coefficients.loads, Instant(time))
+            values = solid.boundary_values(self.coefficients.loads, Instant(time))
+            return values - past.prestress.unknowns if past.prestress else values
 
         def norm(vector: np.ndarray) -> float:
             return float(np.sqrt(comm.allreduce(vector @ (held @ vector))))

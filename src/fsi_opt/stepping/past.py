@@ -7,6 +7,7 @@ import numpy as np
 
 from fsi_opt.discrete.loads import in_volume
 from fsi_opt.discrete.problem import Problem
+from fsi_opt.errors import InputError
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.model.outlets import OUTLET_HISTORY
 from fsi_opt.model.schemes import History, Instant, Motion
@@ -15,6 +16,18 @@ from fsi_opt.parallel import Distributed
 from fsi_opt.stepper import State
 
 _KINDS = {"fluid": History, "solid": Motion}
+
+
+@dataclass(frozen=True)
+class Prestress:
+    """The solid's state in the mesh's own shape. Both arrays are laid out as its owned unknowns."""
+
+    #: The displacement from the stress-free shape to the mesh, and any pressures.
+    unknowns: np.ndarray
+    #: What the loads at the start, the fluid's included, add to the solid's residual.
+    loads: np.ndarray
+    #: Tells the solid's keys that `unknowns` was found for from any others.
+    key: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,7 @@ class Past:
     mesh_velocity: np.ndarray
     #: The mesh's displacement at the last two steps, if at hand. It follows from the solid's, at a cost.
     meshes: tuple[np.ndarray, ...] = ()
+    prestress: Prestress | None = None
 
     @property
     def motion(self) -> Motion:
@@ -45,7 +59,7 @@ class Past:
 
     @classmethod
     def initial(cls, problem: Problem, coefficients: Coefficients) -> "Past":
-        """At a case's initial conditions. Collective."""
+        """At a case's initial conditions, without its prestress. Collective."""
 
         def given(side: str, key: str) -> np.ndarray:
             part, values = problem.parts[side], np.zeros(problem.parts[side].size)
@@ -76,6 +90,10 @@ class Past:
             }
         if "fluid" in self.sides:
             shared |= {OUTLET_HISTORY + key: getattr(self.outlets, key) for key in _arrays(History)}
+        if self.prestress:
+            layout, shared["prestress_key"] = problem.parts["solid"].layout, self.prestress.key
+            volume["solid/prestress"] = Distributed(self.prestress.unknowns, layout)
+            volume["solid/prestress_loads"] = Distributed(self.prestress.loads, layout)
         return State(self.time, volume, shared)
 
     @classmethod
@@ -96,7 +114,22 @@ class Past:
         if len(stored) and len(state.shared[OUTLET_HISTORY + "value"]) == len(stored):
             arrays = {key: state.shared[OUTLET_HISTORY + key] for key in arrays}
         outlets = History(step=sides["fluid"].step if "fluid" in sides else 0.0, **arrays)
-        return cls(state.time, sides, outlets, state.shared["control"], state.shared["mesh_velocity"])
+        on_interface = state.shared["control"], state.shared["mesh_velocity"]
+        return cls(state.time, sides, outlets, *on_interface, prestress=_stored_prestress(state, problem))
+
+
+def _stored_prestress(state: State, problem: Problem) -> Prestress | None:
+    stored = "solid/prestress" in state.fields
+    if problem.model.solid and problem.model.solid.prestressed != stored:
+        raise InputError(
+            f"solid.prestress is {str(not stored).lower()}, but the state to start from has "
+            f"{'a' if stored else 'no'} prestress, so its displacement counts from another shape. "
+            "Give both cases the same solid.prestress."
+        )
+    if not stored:
+        return None
+    unknowns, loads = (state.fields[name].values for name in ("solid/prestress", "solid/prestress_loads"))
+    return Prestress(unknowns, loads, state.shared["prestress_key"])
 
 
 def _arrays(kind: type[History]) -> list[str]:

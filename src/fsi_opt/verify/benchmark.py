@@ -11,7 +11,9 @@ from mpi4py import MPI
 
 from fsi_opt.case import Case, bundled_cases, load_case
 from fsi_opt.errors import SolverError
+from fsi_opt.parallel import on_root
 from fsi_opt.simulation.loop import MakeStepper, Simulation, Watcher, full_solver
+from fsi_opt.store.files import make_folder, replace_text
 from fsi_opt.store.result import Result
 
 log = logging.getLogger("fsi_opt")
@@ -98,6 +100,17 @@ class Bench:
             with self.watcher(simulation) as callback:
                 self._results[name] = simulation.run(callback)
         return self._results[name]
+
+    def geometry(self, name: str, script: str) -> Path:
+        """Write a script for gmsh into the folder, and return its path."""
+        path = (self.folder / f"{name}.geo").absolute()
+
+        def write() -> None:
+            make_folder(self.folder)
+            replace_text(path, [script])
+
+        on_root(self.comm, write)
+        return path
 
     def _holds(self, name: str) -> bool:
         return bool(self.comm.bcast((self.folder / name).is_dir()))
