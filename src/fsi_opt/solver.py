@@ -26,7 +26,7 @@ from fsi_opt.outputs.balance import Balance
 from fsi_opt.outputs.nodal import FluidFields, SolidFields
 from fsi_opt.outputs.observer import Inspection, Observer
 from fsi_opt.parallel import Distributed, Layout, from_root, on_root
-from fsi_opt.stepper import Grid, State, Verdict
+from fsi_opt.stepper import Grid, State, Verdict, Walls
 from fsi_opt.stepping.integrator import Integrator, TimeStep
 from fsi_opt.stepping.past import Past
 from fsi_opt.stepping.predictor import Predictor
@@ -203,7 +203,7 @@ class FullSolver:
         if reynolds > tuning.CELL_REYNOLDS_SUSPECT:
             return StepFailure(
                 f"{failure}; the flow is under-resolved, with a cell Reynolds number of {reynolds:.0f}, and "
-                "needs `fluid.stabilization: supg` or a finer mesh",
+                "needs `fluid.stabilization: vms` or a finer mesh",
                 failure.advice,
             )
         return failure
@@ -237,7 +237,13 @@ class FullSolver:
         return arisen
 
     def grids(self) -> Mapping[str, Grid]:
-        return {name: part.region.grid() for name, part in self.problem.parts.items()}
+        grids, fluid = {}, self.problem.model.fluid
+        for name, part in self.problem.parts.items():
+            interface = part.region.interface
+            surface = fluid.walls if fluid and name == "fluid" else interface
+            walls = Walls(surface.facet_type, surface.facets, surface.within(interface.sides))
+            grids[name] = replace(part.region.grid(), walls=walls)
+        return grids
 
     @cached_property
     def _nodal_fields(self) -> dict[str, FluidFields | SolidFields]:

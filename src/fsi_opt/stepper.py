@@ -22,12 +22,22 @@ class State:
 
 
 @dataclass(frozen=True)
+class Walls:
+    """A region's facets on which the fluid sticks. Every rank holds all of them."""
+
+    facet_type: str  #: interval, triangle or quadrilateral
+    facets: np.ndarray  #: (facets, nodes of a facet): canonical node numbers, in basix's order
+    on_interface: np.ndarray  #: a mask of the facets
+
+
+@dataclass(frozen=True)
 class Grid:
     """A region's undeformed second-order mesh, for output."""
 
     cell_type: str  #: triangle, quadrilateral, tetrahedron or hexahedron
     points: Distributed  #: (nodes, dimension)
     cells: Distributed  #: (cells, nodes of a cell): canonical node numbers, in basix's order
+    walls: Walls | None = None
 
 
 class Verdict(TypedDict, total=False):

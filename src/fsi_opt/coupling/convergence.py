@@ -132,9 +132,9 @@ class _Scaling:
         )
         #: The size of the solid's stress where it has no displacement.
         self.prestress = self._elasticity = 0.0
-        if fluid := model.fluid:
+        if (fluid := model.fluid) and (settings := step.coefficients.case.fluid):
             self._density, length = constants["fluid.density"], fluid.region.extent
-            self._viscous = constants["fluid.viscosity"] / length
+            self._viscous = settings.typical_viscosity / length
             self._resistance = self._density * step.slope("acceleration") * length + self._viscous
         if solid := model.solid:
             names, length = [piece.key for piece in solid.pieces], solid.region.extent

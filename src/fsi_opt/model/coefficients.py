@@ -11,6 +11,7 @@ from fsi_opt.case import Case, Expression, FluidCondition, Material, SolidCondit
 from fsi_opt.case.conditions import Condition
 from fsi_opt.case.fibres import Fibres
 from fsi_opt.case.values import Section
+from fsi_opt.model.womersley import mode_amplitudes
 
 #: The constant that holds the slope a of the fluid's time derivative, ∂u/∂t = a u + b. It is about 1 / Δt.
 RATE = "rate"
@@ -35,6 +36,7 @@ class Coefficients:
                 self._gather(side, section)
         for key, condition in conditions(case).items():
             self._gather(key, condition, own_load=True)
+        self.loads |= mode_amplitudes(case)
         for key, material in materials(case).items():
             self.constants |= {f"{key}.{name}": value for name, value in material.numbers.items()}
 
@@ -75,9 +77,7 @@ def conditions(case: Case) -> Mapping[str, FluidCondition | SolidCondition]:
     """Both sides' conditions by their dotted keys. Where prescribed values meet, the later ones hold."""
     found: dict[str, FluidCondition | SolidCondition] = {}
     if case.fluid:
-        if case.fluid.default_boundary:
-            found["fluid.default_boundary"] = case.fluid.default_boundary
-        found |= {f"fluid.boundaries.{tag}": each for tag, each in case.fluid.boundaries.items()}
+        found |= case.fluid.conditions
     if case.solid:
         found |= {f"solid.boundaries.{tag}": each for tag, each in case.solid.boundaries.items()}
     return found
