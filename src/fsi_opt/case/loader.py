@@ -119,6 +119,8 @@ class Case(CaseKeys):
 
     def _vectors(self) -> Iterator[tuple[Key, tuple[Any, ...]]]:
         for key, value in leaves(as_tree(self)):
+            if key[-2:] == ("fibres", "axis"):
+                continue  # In 2D it may point across the plane.
             if key[:2] == ("output", "probes") or (
                 isinstance(value, tuple) and value and isinstance(value[0], Expression | None)
             ):

@@ -10,7 +10,7 @@ import numpy as np
 
 from fsi_opt.case import Case
 from fsi_opt.case.export import Json
-from fsi_opt.case.materials import BUILT_IN_LAWS
+from fsi_opt.case.materials import is_registered, law_keys
 from fsi_opt.mesh.domain import INTERFACE, Domain
 from fsi_opt.mesh.fingerprint import same_mesh
 
@@ -170,7 +170,7 @@ def _tag_digests(domain: Domain) -> Iterator[tuple[str, str]]:
 
 def _law_digests(case: Case) -> Iterator[tuple[str, str]]:
     materials = [case.solid.common, *case.solid.by_region.values()] if case.solid else []
-    for name in sorted({material.law for material in materials if material} - set(BUILT_IN_LAWS)):
+    for name in sorted({material.law for material in materials if material and is_registered(material.law)}):
         yield _law_digest(name)
 
 
@@ -182,9 +182,13 @@ def _law_digest(name: str) -> tuple[str, str]:
     from fsi_opt.forms.materials import LAWS, Moduli
 
     mesh = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    law, moduli = LAWS[name], Moduli(*(ufl.Constant(mesh) for _ in fields(Moduli)))
+    law, keys, (mu, lam, fraction) = LAWS[name], law_keys(name), (ufl.Constant(mesh) for _ in range(3))
+    constants = {key: ufl.Constant(mesh) for key in sorted(keys.numbers)}
+    fibres = tuple(ufl.VectorConstant(mesh) for _ in range(2 * keys.fibres))
+    moduli = Moduli(mu, lam, fraction, constants, fibres)
     strain = ufl.Coefficient(ufl.FunctionSpace(mesh, basix.ufl.element("DG", "tetrahedron", 1, shape=(3, 3))))
     # The signature numbers only the constants in use. With these in front, λ alone differs from μ alone.
-    energy = moduli.mu / moduli.lam**2 + law.energy(strain, moduli)
+    others = (each**power for power, each in enumerate([*constants.values(), *(f[0] for f in fibres)], 3))
+    energy = sum(others, mu / lam**2) + law.energy(strain, moduli)
     digest = (energy * ufl.dx(mesh)).signature()[:16]
     return f"the material '{name}' (UFL {ufl.__version__})", digest + " small strain" * law.small_strain
