@@ -8,7 +8,7 @@ import gmsh
 import numpy as np
 from pydantic import Field
 
-from fsi_opt.geometries.builder import Builder, Count, Extrusion, name_groups, point, structured_surface
+from fsi_opt.geometries.builder import Builder, Count, Extrusion, Size, name_groups, point, structured_surface
 
 LENGTH, RADIUS, THICKNESS = 0.05, 0.005, 0.001
 # The fluid is a core block inside a ring, across which the cells thin by this factor.
@@ -16,6 +16,8 @@ CORE_RADIUS, CORE_CORNER_RADIUS, GRADING = 0.5 * RADIUS, 0.6 * RADIUS, 4.0
 
 
 class Geometry(Builder):
+    length: Size = LENGTH
+    thickness: Size = THICKNESS
     axial: Count | None = None
     around: Annotated[Count, Field(ge=2)] | None = None  #: along the quarter circle
     radial: Count | None = None  #: across the fluid's ring
@@ -48,7 +50,7 @@ class Geometry(Builder):
         solid: list[int] = []
         # Each layer of the wall has arcs of its own, so that its cells are curved on both sides.
         for layer in range(wall + 1):
-            radius = RADIUS + THICKNESS * layer / wall
+            radius = RADIUS + self.thickness * layer / wall
             outside = ring(radius, radius)
             arcs = [geo.addCircleArc(start, centre, end) for start, end in pairwise(outside)]
             spokes = [geo.addLine(start, end) for start, end in zip(inside, outside, strict=True)]
@@ -62,7 +64,7 @@ class Geometry(Builder):
                     geo.mesh.setTransfiniteCurve(spoke, radial + 1, coef=GRADING ** (-1 / radial))
             symmetry += [spokes[0], spokes[2]]
             inside, inner_curves = outside, arcs
-        body = Extrusion(fluid + solid, LENGTH, axial, hexahedra)
+        body = Extrusion(fluid + solid, self.length, axial, hexahedra)
         name_groups(3, {"fluid": body.volumes(fluid), "solid": body.volumes(solid)})
         name_groups(2, {"inlet": fluid, "outlet": body.tops(fluid), "ends": solid + body.tops(solid)})
         swept = {"outer": arcs, "symmetry": symmetry, "interface": interface}
