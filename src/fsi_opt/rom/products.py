@@ -90,7 +90,7 @@ def reference_velocity(problem: Problem, case: Case, flows: Iterable[np.ndarray]
     dofs = fluid.unknowns.dofs("velocity", owned=True)
     largest = max((np.linalg.norm(flow[dofs], axis=1).max(initial=0) for flow in flows), default=0.0)
     # A fluid at rest has only the viscous speed to offer.
-    viscous = case.fluid.viscosity / (case.fluid.density * fluid.region.extent)
+    viscous = case.fluid.typical_viscosity / (case.fluid.density * fluid.region.extent)
     return float(max(problem.comm.allgather(largest))) or viscous
 
 
@@ -122,7 +122,7 @@ def energy_product(problem: Problem, case: Case, speed: float) -> InnerProduct:
             s["velocity"], s.test("velocity"), s["inertia"], s["viscosity"], s.measure
         ),
         inertia=case.fluid.density * rate,
-        viscosity=case.fluid.viscosity,
+        viscosity=case.fluid.typical_viscosity,
     )
     divergence = _product(
         fluid, lambda s: forms.divergence(s["velocity"], s.test("pressure"), s.measure)

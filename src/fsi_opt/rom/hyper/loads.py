@@ -35,7 +35,7 @@ def find_loads(snapshots: SnapshotSet) -> dict[str, Load]:
     inlets = [inflow.load for inflow in problem.inlets.inflows] if problem.inlets else []
     loads = {}
     for side, part in problem.parts.items():
-        points = {name: surfaces[name].points for name in part.boundary_values.loads if name not in inlets}
+        points = {name: at for name, at in part.boundary_values.points.items() if name not in inlets}
         prescribed = partial(_prescribed, part, list(points))
         loads["inflow" if side == "fluid" else "motion"] = _interpolated(snapshots, points, prescribed)
         for name in part.load_fields:

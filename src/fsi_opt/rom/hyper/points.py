@@ -7,7 +7,7 @@ import numpy as np
 
 from fsi_opt.discrete.spaces import Space
 from fsi_opt.kernels.reference import ReferencePoints, quadrature
-from fsi_opt.kernels.tracing import CELL_VOLUME, NORMAL, Slot
+from fsi_opt.kernels.tracing import CELL_VOLUME, INVERSE_MAP, NORMAL, Slot
 from fsi_opt.mesh.region import Region
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.rom import tuning
@@ -21,7 +21,10 @@ class Points:
         self._axes, self._positions = range(region.dimension), region.points[region.cell_nodes[cells]]
         jacobians = np.einsum("jqn,cni->cqij", self._derivatives(2), self._positions, optimize=True)
         self._inverses, volumes = np.linalg.inv(jacobians), np.linalg.det(jacobians)
-        self._geometry = {CELL_VOLUME: volumes.reshape(-1, 1)}
+        self._geometry = {
+            CELL_VOLUME: volumes.reshape(-1, 1),
+            INVERSE_MAP: self._inverses.reshape(-1, region.dimension**2),
+        }
         measure = np.abs(volumes)
         if reference.normals is not None:
             normals = reference.normals[number] @ self._inverses
