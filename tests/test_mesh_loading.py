@@ -312,7 +312,6 @@ def test_a_case_that_does_not_fit_the_mesh_is_refused(geo, sections, message):
     [
         ("m.geo", GEO.split("Physical")[0], "no groups"),
         ("m.geo", GEO.split("Physical")[0] + 'Physical Curve("a") = {1};', r"no groups.*a \(1\)"),
-        ("m.geo", GEO + "Transfinite Surface{3}; Recombine Surface{3};", "mixes cell types.*Recombine"),
         ("m.geo", GEO + "Mesh.ElementOrder = 3;", "first or second order"),
         ("m.geo", GEO + "Rotate {{1,0,0},{0,0,0},1} {Surface{:};}", "Physical Volume"),
         ("m.geo", GEO + "Lin(;", "gmsh reports.*line 13"),

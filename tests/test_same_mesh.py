@@ -34,8 +34,8 @@ def test_round_off_is_forgiven_and_no_moved_node_is(scale):
 def test_every_command_goes_on_with_a_mesher_that_does_not_repeat(tmp_path, monkeypatch):
     read, random, noise = load.load_source, np.random.default_rng(0), [1e-14]
 
-    def unsteady(case):
-        source = read(case)
+    def unsteady(case, key):
+        source = read(case, key)
         return replace(source, points=source.points * random.normal(1, noise[0], source.points.shape))
 
     monkeypatch.setattr(load, "load_source", unsteady)

@@ -2,10 +2,10 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from fsi_opt.case.keys.fluid import Fluid
-from fsi_opt.case.keys.mesh import Mesh
+from fsi_opt.case.keys.mesh import ALL_CELLS, Mesh
 from fsi_opt.case.keys.output import Output
 from fsi_opt.case.keys.rom import Rom
 from fsi_opt.case.keys.solid import Solid
@@ -55,6 +55,20 @@ class CaseKeys(Section):
     output: Output = Field(default_factory=Output)
     rom: Rom = Field(default_factory=Rom)
 
+    @field_validator("fluid", "solid")
+    @classmethod
+    def _own_mesh_is_the_region(
+        cls, side: Fluid | Solid | None, info: ValidationInfo
+    ) -> Fluid | Solid | None:
+        if (
+            side
+            and "region" not in side.model_fields_set
+            and "mesh" in info.data
+            and info.data["mesh"].is_separate
+        ):
+            return side.model_copy(update={"region": (ALL_CELLS,)})
+        return side
+
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         if self.fluid is None and self.solid is None:
@@ -62,7 +76,11 @@ class CaseKeys(Section):
         for key in ("forces", "flows"):
             if self.fluid is None and getattr(self.output, key):
                 raise Problem(("output", key), f"{key} are the fluid's, and this case has none. Remove them.")
-        if self.fluid and self.solid and (shared := set(self.fluid.region) & set(self.solid.region)):
+        if self.mesh.is_separate:
+            for side in ("fluid", "solid"):
+                if getattr(self, side) and side not in self.mesh.files:
+                    raise Problem(("mesh", "file"), f"the {side} has no mesh. Add `{side}: FILE`.")
+        elif self.fluid and self.solid and (shared := set(self.fluid.region) & set(self.solid.region)):
             raise Problem(("solid", "region"), f"'{min(shared)}' is also in fluid.region.")
         for name in self.rom.ranges:
             if name not in self.parameters:

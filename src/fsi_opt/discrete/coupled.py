@@ -21,6 +21,7 @@ from fsi_opt.errors import StepFailure
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.model.symbols import CHANGE, tangent
 from fsi_opt.model.windkessel import Windkessels, outlet_keys
+from fsi_opt.model.womersley import mode_amplitude_changes
 
 #: The keys that the spaces, the mesh's motion and the time schemes are built from.
 _BUILT_IN = ("mesh.", "time.step", "fluid.mesh_stiffening", "solid.newmark.", "solid.release_time")
@@ -58,11 +59,12 @@ class CoupledEquations:
         """∂F/∂parameter, with the iterate and the past as they are."""
         problem, point, case = self._problem, step.at(iterate), step.coefficients.case
         for key in case.parameter_uses(parameter):
-            if key.startswith(_BUILT_IN):
+            if key.startswith(_BUILT_IN) or ".fibres." in key:
                 raise case.error(
                     tuple(key.split(".")), f"the equations cannot be differentiated by '{parameter}' here."
                 )
         changes = Coefficients(derivative(case, parameter))
+        changes.loads |= mode_amplitude_changes(case, parameter)
         imbalance, prescribed = np.zeros((2, problem.size))
         for name, part in problem.parts.items():
             rates: dict[str, float | np.ndarray] = {**changes.constants, **part.loads(changes, step.instant)}

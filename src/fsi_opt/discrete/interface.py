@@ -1,6 +1,6 @@
 """The interface: the control's space, and its nodes among each side's unknowns.
 
-Interface vectors are small and equal on all ranks. They list the components node by node.
+Interface vectors are small and equal on all ranks. They list the components at each of the fluid's nodes.
 """
 
 import basix.ufl
@@ -17,7 +17,7 @@ from fsi_opt.discrete.constraints import free_directions
 from fsi_opt.discrete.spaces import Numbering
 from fsi_opt.forms import QUADRATURE_DEGREE
 from fsi_opt.forms import interface as forms
-from fsi_opt.mesh.surface import Surface
+from fsi_opt.mesh.surface import FLAT, Surface
 from fsi_opt.parallel import total
 
 
@@ -41,6 +41,31 @@ def surface_matrices(surface: Surface) -> tuple[scipy.sparse.csr_array, scipy.sp
         return matrix[dof_of_node][:, dof_of_node]
 
     return assemble(forms.work(g, h, dx)), assemble(forms.roughness(g, h, dx))
+
+
+class Transfer:
+    """How the fluid's nodes on the interface follow the solid's: each one node, if the meshes match."""
+
+    def __init__(self, nodes: np.ndarray, weights: np.ndarray) -> None:
+        """From a Domain's `interface_nodes` and `interface_weights`."""
+        self.fluid_nodes, rows = np.unique(nodes[:, 0], return_inverse=True)
+        self.solid_nodes, columns = np.unique(nodes[:, 1], return_inverse=True)
+        shape = len(self.fluid_nodes), len(self.solid_nodes)
+        self.weights = scipy.sparse.csr_array((weights, (rows, columns)), shape=shape)
+
+    def moved_by(self, solid_moves: np.ndarray) -> np.ndarray:
+        """The fluid's nodes that follow any of those that a mask of `solid_nodes` picks."""
+        return np.asarray(self.fluid_nodes[self.weights**2 @ solid_moves > FLAT**2])
+
+    def held(self, solid_held: np.ndarray) -> np.ndarray:
+        """For each of the fluid's nodes, the projector onto what is held at all the nodes that it follows."""
+        weights, dimension = self.weights, solid_held.shape[1]
+        freedom = weights**2 @ (np.eye(dimension) - solid_held).reshape(len(solid_held), -1)
+        eigenvalues, directions = np.linalg.eigh(freedom.reshape(-1, dimension, dimension))
+        held = (directions * (eigenvalues < FLAT**2)[:, None] @ directions.mT).round(15)
+        single = np.diff(weights.indptr) == 1
+        held[single] = solid_held[weights.indices[weights.indptr[:-1][single]]]
+        return np.asarray(held)
 
 
 class Interface:

@@ -141,7 +141,9 @@ class Point:
     def interface_velocity(self) -> np.ndarray:
         """The solid's."""
         solid = self.problem.parts["solid"]
-        return solid.trace(np.asarray(self._solid_values["solid_velocity"])[solid.unknowns.halo.owned])
+        velocity, owned = np.zeros(solid.size), solid.unknowns.owned[solid.vector.name]
+        velocity[owned] = np.asarray(self._solid_values["solid_velocity"])[owned]  # Owned nodes come first.
+        return solid.trace(velocity)
 
     @cached_property
     def mismatch(self) -> np.ndarray:

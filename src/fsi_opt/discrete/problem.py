@@ -13,7 +13,7 @@ from fsi_opt.discrete.assembly import MatrixAssembly
 from fsi_opt.discrete.constrained import Block, ConstrainedSystem, Link
 from fsi_opt.discrete.constraints import Constraints
 from fsi_opt.discrete.inlets import MovingInlets
-from fsi_opt.discrete.interface import Interface
+from fsi_opt.discrete.interface import Interface, Transfer
 from fsi_opt.discrete.mesh_motion import MeshMotion
 from fsi_opt.discrete.part import Part
 from fsi_opt.mesh.capacity import Preset
@@ -52,26 +52,26 @@ class Problem:
             case.solvers.model_copy(update={"preset": preset}),
         )
         self.model = model = Model(case, distribute(comm, domain))
-        pairs = comm.bcast(domain and domain.interface_nodes)
+        transfer = Transfer(*comm.bcast(domain and (domain.interface_nodes, domain.interface_weights)))
+        traces = {"fluid": (transfer.fluid_nodes, None), "solid": (transfer.solid_nodes, transfer.weights)}
         #: The sides present, by name.
-        self.parts = {name: Part(case, model, name, pairs[:, int(name == "solid")]) for name in model.sides}
+        self.parts = {name: Part(case, model, name, *traces[name]) for name in model.sides}
         self.interface: Interface | None = None
         self.mesh_motion: MeshMotion | None = None
         self.inlets: MovingInlets | None = None
         if model.fluid and model.solid:
             fluid, solid = self.parts["fluid"], self.parts["solid"]
-            self.interface = Interface(
-                fluid.region.interface, solid.boundary_values.restraints.at(pairs[:, 1])
-            )
+            held = transfer.held(solid.boundary_values.restraints.at(transfer.solid_nodes))
+            self.interface = Interface(fluid.region.interface, held)
             if case.fluid and model.fluid.mesh_moves:
-                moving = pairs[~np.isin(pairs[:, 1], model.solid.conditions.still.nodes), 0]
+                moving = transfer.moved_by(~np.isin(transfer.solid_nodes, model.solid.conditions.still.nodes))
                 solver = linear_solver(self._solvers, "mesh")
                 planes = model.fluid.mesh_planes(moving)
                 self.mesh_motion = MeshMotion(fluid.assembly, planes, case.fluid.mesh_stiffening, solver)
                 inflows = [each for each in model.fluid.conditions.prescribed if isinstance(each, Inflow)]
                 if inflows := [each for each in inflows if each.surface.touching(moving).any()]:
                     self.inlets = MovingInlets(fluid, inflows)
-        if self.steady and model.solid:
+        if model.solid and (self.steady or model.solid.prestressed):
             _require_supports(case, self.parts["solid"])
 
         sizes = [self.parts[name].size if name in self.parts else 0 for name in ("fluid", "solid")]
@@ -186,8 +186,11 @@ def _require_supports(case: Case, solid: Part) -> None:
     )
     for body in region.pieces:
         if not supports.hold_in_place(body):
+            lacks, remedy = "steady state", "run it in time"
+            if case.solid and case.solid.prestress:
+                lacks, remedy = "one stress-free shape", "remove solid.prestress"
             raise case.error(
                 ("solid", "boundaries"),
-                f"these do not hold the body at {position(body.points[0])} in place, so it has no steady "
-                "state. Give it a `fixed`, `slip` or `robin` boundary, or run it in time.",
+                f"these do not hold the body at {position(body.points[0])} in place, so it has no {lacks}. "
+                f"Give it a `fixed`, `slip` or `robin` boundary, or {remedy}.",
             )

@@ -8,7 +8,7 @@ from fsi_opt.case import Case, nearest
 from fsi_opt.errors import InputError
 from fsi_opt.geometries import NAMES
 from fsi_opt.mesh.gmsh_model import current_mesh, generate, gmsh_session
-from fsi_opt.mesh.source import SourceMesh
+from fsi_opt.mesh.source import SourceMesh, assemble
 
 # Guards against a mistyped size, which would keep gmsh busy for hours.
 _MAX_CELLS = 5_000_000
@@ -38,7 +38,7 @@ def build_bundled(case: Case) -> SourceMesh:
         with gmsh_session():
             geometry.build()
             generate()
-            return current_mesh()
+            return assemble(current_mesh(name))
     except InputError as error:
         raise case.error(("mesh", "options"), str(error)) from error
 

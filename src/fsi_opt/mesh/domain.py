@@ -45,12 +45,16 @@ class Domain:
 
     fluid: RegionMesh | None
     solid: RegionMesh | None
-    #: (interface nodes, 2): each one's number in the fluid and in the solid, ascending in the first.
+    #: The entries of the matrix that gives a field at the fluid's nodes on the interface from the solid's:
+    #: their nodes in the fluid, ascending, and in the solid; and their values, all 1 if the meshes match.
     interface_nodes: np.ndarray
+    interface_weights: np.ndarray
+    #: How far apart the two sides of the interface are at most.
+    interface_gap: float
     probes: dict[str, ProbeSite]
     #: Identifies both regions' nodes and cells. Compare two with `same_mesh`.
     fingerprint: str
     #: For `fsi-opt check`: every group of the mesh as (names and number, dimension, entity count).
     tags: list[tuple[str, int, int]]
-    #: The mesh as it was read, of which runs and models keep a copy.
-    source: SourceMesh
+    #: The meshes as they were read, keyed as `case.mesh.files` is. Runs and models keep a copy.
+    sources: dict[str, SourceMesh]

@@ -14,18 +14,30 @@ import numpy as np
 
 from fsi_opt.errors import InputError, Stopped
 from fsi_opt.mesh.apart import NoAnswer, call_apart
+from fsi_opt.mesh.contents import Block, Contents, from_vtk_order, split_by_tag
 from fsi_opt.mesh.gmsh_model import current_mesh, generate, gmsh_session
-from fsi_opt.mesh.source import Block, SourceMesh, assemble, from_vtk_order, split_by_tag
+from fsi_opt.mesh.shapes import DIMENSION
 
 log = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 10
 _HEADER = re.compile(rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d)\S*\s+(\d))", re.DOTALL)
 _NAME = re.compile(r'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
-_MESHIO_SHAPES = {"vertex": "point", "line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
+_MESHIO_SHAPES = {
+    "vertex": "point",
+    "line": "interval",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+    "wedge": "prism",
+}
+#: meshio leaves these in gmsh's order of nodes. The columns give VTK's.
+_LEFT_IN_GMSH_ORDER = {
+    "wedge18": [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16],
+    "pyramid14": [0, 1, 2, 3, 4, 5, 8, 10, 6, 7, 9, 11, 12, 13],
+}
 
 
-def read_geo(path: Path) -> SourceMesh:
+def read_geo(path: Path) -> Contents:
     """Run the script and mesh its model, at second order unless the script says otherwise."""
     script = path.read_bytes()
     if script.rpartition(b"\n")[2].count(b";") < 2:
@@ -38,7 +50,7 @@ def read_geo(path: Path) -> SourceMesh:
         return _run_apart(Path(copy.name), path.name)
 
 
-def _run_apart(path: Path, name: str) -> SourceMesh:
+def _run_apart(path: Path, name: str) -> Contents:
     """A script can end its process, and its macros outlive gmsh's session."""
     try:
         return call_apart(_run_geo, path, name, meanwhile=_stop_if_asked)
@@ -61,7 +73,7 @@ def _stop_if_asked() -> None:
     interrupts.check(MPI.COMM_SELF)
 
 
-def _run_geo(path: Path, name: str) -> SourceMesh:
+def _run_geo(path: Path, name: str) -> Contents:
     with gmsh_session():
         gmsh.logger.start()
         try:
@@ -72,11 +84,11 @@ def _run_geo(path: Path, name: str) -> SourceMesh:
             # RefineMesh leaves first-order cells, whatever order was asked for.
             if any("Refining mesh" in line for line in gmsh.logger.get()):
                 gmsh.model.mesh.setOrder(int(gmsh.option.getNumber("Mesh.ElementOrder")))
-            if gmsh.model.getPhysicalGroups():  # with none, the refusal need not wait for a mesh
-                generate()
+            generate()
         finally:
             _pass_on_warnings(name)
-        mesh = current_mesh()
+        mesh = current_mesh(name)
+        assert mesh.points is not None
         # gmsh applies this factor only as it saves a mesh.
         return replace(mesh, points=mesh.points * gmsh.option.getNumber("Mesh.ScalingFactor"))
 
@@ -91,7 +103,7 @@ def _pass_on_warnings(name: str) -> None:
         log.warning("%s: gmsh has %d more warnings.", name, len(warnings) - _MOST_WARNINGS)
 
 
-def read_msh(path: Path) -> SourceMesh:
+def read_msh(path: Path) -> Contents:
     content = path.read_bytes().removeprefix(BOM_UTF8)
     header = _HEADER.match(content)
     # gmsh would run anything without this header as a script.
@@ -113,7 +125,7 @@ def read_msh(path: Path) -> SourceMesh:
             return _read_version_2(copy, path.name, _names(content))
         with gmsh_session():
             gmsh.merge(str(copy))
-            return current_mesh()
+            return current_mesh(path.name)
 
 
 def _names(content: bytes) -> dict[tuple[int, int], str]:
@@ -123,10 +135,12 @@ def _names(content: bytes) -> dict[tuple[int, int], str]:
     return {(int(dimension), int(number)): name for dimension, number, name in found}
 
 
-def _read_version_2(path: Path, name: str, names: dict[tuple[int, int], str]) -> SourceMesh:
+def _read_version_2(path: Path, name: str, names: dict[tuple[int, int], str]) -> Contents:
     """Here each element has its own tag. gmsh would spread it over the element's whole entity."""
     import meshio
 
+    # meshio 5.3 reads these two, and then fails to look up their dimension.
+    meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
     try:
         mesh = meshio.gmsh.read(path)
     except (meshio.ReadError, ValueError, IndexError, KeyError, AssertionError) as error:
@@ -136,6 +150,8 @@ def _read_version_2(path: Path, name: str, names: dict[tuple[int, int], str]) ->
     for cells, tags in zip(mesh.cells, all_tags, strict=True):
         word = cells.type.rstrip("0123456789")
         shape = _MESHIO_SHAPES.get(word, word)
-        for block in split_by_tag(shape, from_vtk_order(shape, cells.data), tags):
-            blocks.append(block if block.number else Block(shape, block.nodes))
-    return assemble(mesh.points, blocks, names)
+        nodes = from_vtk_order(shape, cells.data[:, _LEFT_IN_GMSH_ORDER.get(cells.type, slice(None))])
+        for block in split_by_tag(shape, nodes, tags):
+            label = names.get((DIMENSION[shape], block.number or 0), "")
+            blocks.append(replace(block, name=label) if block.number else Block(shape, block.nodes))
+    return Contents(name, mesh.points, blocks)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import gmsh
 import numpy as np
 
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.shapes import DIMENSION, SIMPLICES, basix_order
-from fsi_opt.mesh.source import Block, SourceMesh, assemble, require_supported
+from fsi_opt.mesh.contents import Block, Contents, require_supported
+from fsi_opt.mesh.shapes import DIMENSION, basix_order
 
 _SHAPES = {"line": "interval"}
 
@@ -38,28 +39,39 @@ def generate() -> None:
         gmsh.model.mesh.generate(dimension)
 
 
-def current_mesh() -> SourceMesh:
-    """The elements of the model's physical groups."""
+def current_mesh(file: str) -> Contents:
+    """The elements of the model's physical groups, and all of its cells if none of those could hold any."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     by_tag = np.argsort(tags)
     sorted_tags = tags[by_tag]
-    blocks, names = [], {}
-    for dimension, number in gmsh.model.getPhysicalGroups():
-        names[dimension, number] = gmsh.model.getPhysicalName(dimension, number)
-        for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, number):
-            kinds, _, node_tags = gmsh.model.mesh.getElements(dimension, abs(entity))
-            for kind, flat in zip(kinds, node_tags, strict=True):
-                blocks.append(_block(kind, np.searchsorted(sorted_tags, flat), number))
-    return assemble(coordinates.reshape(-1, 3)[by_tag], blocks, names)
+
+    def blocks_of(dimension: int, entity: int) -> Iterator[Block]:
+        kinds, _, node_tags = gmsh.model.mesh.getElements(dimension, entity)
+        for kind, flat in zip(kinds, node_tags, strict=True):
+            yield _block(kind, np.searchsorted(sorted_tags, flat))
+
+    blocks = [
+        replace(block, number=int(number), name=gmsh.model.getPhysicalName(dimension, number))
+        for dimension, number in gmsh.model.getPhysicalGroups()
+        for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, number)
+        for block in blocks_of(dimension, abs(entity))
+    ]
+    if all(DIMENSION[block.shape] < 2 for block in blocks):
+        blocks += list(blocks_of(3, -1)) or blocks_of(2, -1)
+    return Contents(file, coordinates.reshape(-1, 3)[by_tag], blocks)
 
 
-def _block(kind: int, flat_nodes: np.ndarray, number: int) -> Block:
-    name, dimension, _, node_count, reference, _ = gmsh.model.mesh.getElementProperties(kind)
+def _block(kind: int, flat_nodes: np.ndarray) -> Block:
+    name, dimension, _, node_count, reference, vertex_count = gmsh.model.mesh.getElementProperties(kind)
     word = name.split()[0].lower()
     shape = _SHAPES.get(word, word)
     require_supported(shape, node_count)
     nodes = flat_nodes.reshape(-1, node_count)
     if DIMENSION[shape] > 1:
+        # Along some axes gmsh's cells reach from -1 to 1, and its pyramid's apex is above the centre.
         reference = reference.reshape(node_count, dimension)
-        nodes = nodes[:, basix_order(shape, reference if shape in SIMPLICES else (reference + 1) / 2)]
-    return Block(shape, nodes, number)
+        reference = (reference - reference[0]) / np.ptp(reference[:vertex_count], axis=0)
+        if shape == "pyramid":
+            reference[:, :2] -= reference[:, 2:] / 2
+        nodes = nodes[:, basix_order(shape, reference)]
+    return Block(shape, nodes)

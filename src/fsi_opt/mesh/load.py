@@ -2,68 +2,83 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from fsi_opt.case import Case
+from fsi_opt.case.keys.mesh import WHOLE
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.apart import call_apart
+from fsi_opt.mesh.contents import MissingFile
 from fsi_opt.mesh.domain import INTERFACE, Domain, ProbeSite, RegionMesh
+from fsi_opt.mesh.files import read_files
 from fsi_opt.mesh.fingerprint import exact_hash, fingerprint
+from fsi_opt.mesh.overlap import GAP
 from fsi_opt.mesh.packed import carried_mesh
 from fsi_opt.mesh.probes import ProbeFinder, covered, points_behind
-from fsi_opt.mesh.shapes import VERTEX_COUNT, facet_nodes, position
+from fsi_opt.mesh.shapes import position
+from fsi_opt.mesh.sides import Side, meet, side_cells
 from fsi_opt.mesh.source import SourceMesh
 from fsi_opt.mesh.tagged import TaggedMesh, tagged_cells, tags_present
 
 _FUSE = (
     "Where they touch they must have the same nodes. In gmsh, fuse them before meshing: BooleanFragments "
-    "with the OpenCASCADE kernel, or Coherence with the built-in one."
+    "with the OpenCASCADE kernel, or Coherence with the built-in one. Or couple them as they are, with "
+    "`mesh.file: {fluid: FILE, solid: FILE}`."
+)
+_COINCIDE = (
+    f"Their boundaries must lie against each other, within {GAP:.0%} of a facet's width, and the fluid's "
+    "mesh must leave room for the solid."
 )
 
 
 def load_domain(case: Case) -> Domain:
-    """Build or read the case's mesh, check it against the case, and cut it into the two regions."""
-    return _domain(case, load_source(case))
+    """Build or read the case's meshes, check them against the case, and cut out the two regions."""
+    return _domain(case, load_sources(case))
 
 
 def stored_domain(case: Case) -> Domain:
     """The domain of a run's or a model's own case: from its copy of the mesh, whatever became of the file."""
-    return _domain(case, carried_mesh(case) or load_source(case))
+    return _domain(case, {key: carried_mesh(case, key) or load_source(case, key) for key in _meshes(case)})
 
 
-def _domain(case: Case, source: SourceMesh) -> Domain:
-    case.check_dimension(source.dimension)
-    cells = _region_cells(case, source)
-    in_use = np.logical_or.reduce(list(cells.values()))
-    with _blame(case, "mesh", "file" if case.mesh.file else "options"):
-        mesh = TaggedMesh(source, case.mesh.scale, in_use)
-    outlines = {side: mesh.outline(mask) for side, mask in cells.items()}
-    if len(cells) == 2:
-        shared = interface = outlines["fluid"] & outlines["solid"]
-        _require_interface(case, source, interface)
-    else:
-        shared = mesh.outline(in_use) & mesh.outline(~in_use)
-        interface = np.zeros_like(shared)
-
-    regions, nodes = {}, {}
-    for side, outline in outlines.items():
-        boundaries, unassigned = _boundaries(case, mesh, side, outline, shared, interface)
-        parts = _material_parts(case, mesh, cells[side]) if side == "solid" else {}
-        regions[side], nodes[side] = _cut(mesh, cells[side], outline, boundaries, unassigned, parts)
+def _domain(case: Case, sources: dict[str, SourceMesh]) -> Domain:
+    dimension = next(iter(sources.values())).dimension
+    case.check_dimension(dimension)
+    cells = _region_cells(case, sources)
+    sides, nodes, weights, gap = meet(case, tagged_meshes(case, sources, cells), cells)
+    if len(sides) == 2 and not len(nodes):
+        raise _no_interface(case, sides)
+    regions = {}
+    for name, side in sides.items():
+        boundaries, unassigned = _boundaries(case, name, side)
+        parts = _material_parts(case, side.mesh, side.cells) if name == "solid" else {}
+        regions[name] = replace(
+            side.region,
+            boundaries={tag: side.rows(mask) for tag, mask in boundaries.items()},
+            unassigned=side.rows(unassigned),
+            parts={tag: np.flatnonzero(mask[side.cells]) for tag, mask in parts.items()},
+        )
     if len(regions) == 2:
         _refuse_loose_contact(case, regions["fluid"], regions["solid"])
     return Domain(
         fluid=regions.get("fluid"),
         solid=regions.get("solid"),
-        interface_nodes=_interface_nodes(regions, nodes),
-        probes=_probes(case, regions, source.dimension),
+        interface_nodes=nodes,
+        interface_weights=weights,
+        interface_gap=gap,
+        probes=_probes(case, regions, dimension),
         fingerprint=fingerprint(regions),
-        tags=[(group.label, group.dimension, len(group.members)) for group in source.groups],
-        source=source,
+        tags=[
+            (f"{key}: {group.label}" if key else group.label, group.dimension, len(group.members))
+            for key, source in sources.items()
+            for group in source.groups
+        ],
+        sources=sources,
     )
 
 
@@ -76,83 +91,131 @@ def _blame(case: Case, *key: str) -> Iterator[None]:
         raise case.error(key, str(error)) from error
 
 
-def load_source(case: Case) -> SourceMesh:
-    """The mesh as its file or its builder gives it, before it is set against the case."""
+def _meshes(case: Case) -> list[str]:
+    return list(case.mesh.files) or [WHOLE]
+
+
+def _mesh_key(case: Case, key: str) -> tuple[str, ...]:
+    """Where the case names one of its meshes."""
+    return ("mesh", "file", key) if key else ("mesh", "file" if case.mesh.file else "options")
+
+
+def load_sources(case: Case) -> dict[str, SourceMesh]:
+    """The meshes as their files or the builder give them, keyed as `case.mesh.files` is."""
+    return {key: load_source(case, key) for key in _meshes(case)}
+
+
+def load_source(case: Case, key: str) -> SourceMesh:
+    """One of them."""
     if "gmsh" in sys.modules and sys.modules["gmsh"].isInitialized():
         # Its options are global: sharing gmsh with the caller would change the caller's meshes, and ours.
-        return call_apart(load_source, case)
-    # Each route needs libraries that are slow to import.
+        return call_apart(load_source, case, key)
     if not case.mesh.file:
-        from fsi_opt.mesh.bundled import build_bundled
+        from fsi_opt.mesh.bundled import build_bundled  # which is slow to import
 
         return build_bundled(case)
-    from fsi_opt.mesh.files import read_files
-
-    with _blame(case, "mesh", "file"):
-        if not all(map(os.path.exists, case.mesh.file)) and (found := carried_mesh(case) or _moved(case)):
-            return found
-        return read_files(case.mesh.file, case.mesh.attribute)
+    with _blame(case, *_mesh_key(case, key)):
+        try:
+            return read_files(case.mesh.files[key], case.mesh.attribute, must_have_it=key == WHOLE)
+        except MissingFile:
+            if found := carried_mesh(case, key) or _moved(case):
+                return found
+            raise
 
 
 def _moved(case: Case) -> SourceMesh | None:
     """The mesh of an older run or model, which has no copy, where its project's folder has taken it."""
-    if case.moved is None:
+    named = case.mesh.files.get(WHOLE, ())
+    if case.moved is None or all(map(os.path.exists, named)):
         return None
-    for paths in product(*map(case.moved.candidates, case.mesh.file)):
+    for paths in product(*map(case.moved.candidates, named)):
         with suppress(InputError):
             domain = load_domain(case.with_overrides({"mesh.file": paths}))
             if exact_hash(domain.fingerprint) in case.moved.digests:
-                return domain.source
-    raise InputError(case.moved.advice(case.mesh.file[0]))
+                return domain.sources[WHOLE]
+    raise InputError(case.moved.advice(named[0]))
 
 
-def _region_cells(case: Case, source: SourceMesh) -> dict[str, np.ndarray]:
+def sources_by_side(case: Case, sources: Mapping[str, SourceMesh]) -> dict[str, SourceMesh]:
+    """A side that has a mesh of its own is here even if the case leaves it out."""
+    if case.mesh.is_separate:
+        return dict(sources)
+    return {side: sources[WHOLE] for side in ("fluid", "solid") if getattr(case, side)}
+
+
+def tagged_meshes(
+    case: Case, sources: Mapping[str, SourceMesh], cells: Mapping[str, np.ndarray]
+) -> dict[str, TaggedMesh]:
+    """The meshes at second order, checked where the sides' `cells` are."""
+    if len({source.dimension for source in sources.values()}) > 1:
+        found = " and ".join(f"the {side}'s mesh is {each.dimension}D" for side, each in sources.items())
+        raise case.error(("mesh", "file"), f"{found}. Give both the same dimension.")
+    meshes = {}
+    for key, source in sources.items():
+        with _blame(case, *_mesh_key(case, key)):
+            in_use = cells[key] if key else np.logical_or.reduce(list(cells.values()))
+            meshes[key] = TaggedMesh(source, case.mesh.scale, in_use)
+    return meshes
+
+
+def _region_cells(case: Case, sources: Mapping[str, SourceMesh]) -> dict[str, np.ndarray]:
     cells = {}
-    for side, section in (("fluid", case.fluid), ("solid", case.solid)):
-        if section is not None:
-            with _blame(case, side, "region"):
-                cells[side] = tagged_cells(source, section.region)
-    if len(cells) == 2 and (both := np.count_nonzero(cells["fluid"] & cells["solid"])):
+    for side, source in sources_by_side(case, sources).items():
+        with _blame(case, side, "region"):
+            cells[side] = side_cells(case, side, source)
+    if WHOLE in sources and len(cells) == 2 and (both := np.count_nonzero(cells["fluid"] & cells["solid"])):
         raise case.error(
             ("solid", "region"),
             f"{both} cell(s) are in both the fluid and the solid. Name regions that do not overlap. "
-            + tags_present(source),
+            + tags_present(sources[WHOLE]),
         )
     return cells
 
 
-def _require_interface(case: Case, source: SourceMesh, interface: np.ndarray) -> None:
-    if not interface.any():
-        raise case.error(
+def _no_interface(case: Case, sides: Mapping[str, Side]) -> InputError:
+    if not case.mesh.is_separate:
+        return case.error(
             ("solid", "region"),
             f"the fluid and the solid share no facet, so they have no interface. {_FUSE} "
-            + tags_present(source),
+            + tags_present(sides["fluid"].mesh.source),
         )
+    points = {name: side.region.points for name, side in sides.items()}
+    spans = " and ".join(
+        f"the {name} spans {position(each.min(axis=0))} to {position(each.max(axis=0))}"
+        for name, each in points.items()
+    )
+    return case.error(
+        ("mesh", "file"),
+        f"the two meshes have no interface: {spans}. {_COINCIDE} Check their units, and each `region`.",
+    )
 
 
 def _refuse_loose_contact(case: Case, fluid: RegionMesh, solid: RegionMesh) -> None:
-    """fluid.default_boundary would turn a part of the interface that is not fused into a wall."""
+    """fluid.default_boundary would turn a part of the interface that is not coupled into a wall."""
     behind = points_behind(fluid, fluid.unassigned)
     loose = behind[covered(solid, behind)]
     if len(loose):
         raise case.error(
             ("solid", "region"),
             f"{len(loose)} facet(s) of the fluid touch the solid but are not shared with it, the first near "
-            f"{position(loose[0])}. {_FUSE} If they are not meant to interact there, give those facets a tag "
-            "and a condition.",
+            f"{position(loose[0])}. {_COINCIDE if case.mesh.is_separate else _FUSE} If they are not meant to "
+            "interact there, give those facets a tag and a condition.",
         )
 
 
-def _boundaries(
-    case: Case, mesh: TaggedMesh, side: str, outline: np.ndarray, shared: np.ndarray, interface: np.ndarray
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _boundaries(case: Case, side: str, found: Side) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The facets of each tag that the case uses on this side, and those that have no condition."""
+    mesh, outline, shared = found.mesh, found.outline, found.shared
+    interface = shared if case.fluid and case.solid else np.zeros_like(shared)
     section = case.fluid if side == "fluid" else case.solid
     assert section is not None
-    uses = {tag: (side, "boundaries", tag) for tag in section.boundaries}
+    uses: dict[str, tuple[str, ...]] = {tag: (side, "boundaries", tag) for tag in section.boundaries}
     if side == "fluid":
         for kind, monitors in (("forces", case.output.forces), ("flows", case.output.flows)):
             uses = {tag: ("output", kind, name) for name, tags in monitors.items() for tag in tags} | uses
+    elif case.solid:
+        fibres = case.solid.fibre_keys.items()
+        uses = {tag: (*key, "axis") for key, each in fibres for tag in each.tags} | uses
 
     boundaries = {INTERFACE: interface}
     for tag, key in uses.items():
@@ -186,7 +249,7 @@ def _no_condition(mesh: TaggedMesh, unassigned: np.ndarray, shared: np.ndarray) 
     advice = (
         f"Tags that cover them: {', '.join(tags)}. Give those a condition"
         if tags
-        else "No tag covers them. Tag them in the mesh (or fuse the regions, if they touch the solid there)"
+        else "No tag covers them. Tag them in the mesh (or mend the interface, if they touch the solid)"
     )
     return (
         f"{np.count_nonzero(unassigned)} facet(s) of the fluid's boundary have no condition, the first at "
@@ -217,43 +280,6 @@ def _material_parts(case: Case, mesh: TaggedMesh, solid: np.ndarray) -> dict[str
             f"solid. {tags_present(mesh.source)}",
         )
     return parts
-
-
-def _cut(
-    mesh: TaggedMesh,
-    cells: np.ndarray,
-    outline: np.ndarray,
-    boundaries: dict[str, np.ndarray],
-    unassigned: np.ndarray,
-    parts: dict[str, np.ndarray],
-) -> tuple[RegionMesh, np.ndarray]:
-    """One region's own mesh, and the whole mesh's number of each of its nodes, ascending."""
-    own_cells, facets = mesh.cells[cells], mesh.facets[cells]
-    used = np.zeros(len(mesh.points), dtype=bool)
-    used[own_cells] = True
-    renumbered = (np.cumsum(used) - 1)[own_cells]
-    rows = np.argwhere(outline[facets])
-    numbers = facets[rows[:, 0], rows[:, 1]]
-    region = RegionMesh(
-        cell_type=mesh.shape,
-        points=mesh.points[used],
-        vertex_count=int(renumbered[:, : VERTEX_COUNT[mesh.shape]].max()) + 1,
-        cells=renumbered,
-        boundaries={tag: rows[mask[numbers]] for tag, mask in boundaries.items()},
-        outline=rows,
-        unassigned=rows[unassigned[numbers]],
-        parts={tag: np.flatnonzero(mask[cells]) for tag, mask in parts.items()},
-    )
-    return region, np.flatnonzero(used)
-
-
-def _interface_nodes(regions: dict[str, RegionMesh], nodes: dict[str, np.ndarray]) -> np.ndarray:
-    if len(regions) < 2:
-        return np.empty((0, 2), dtype=np.int64)
-    fluid = regions["fluid"]
-    cell, local = fluid.boundaries[INTERFACE].T
-    in_fluid = np.unique(fluid.cells[cell[:, None], facet_nodes(fluid.cell_type)[local]])
-    return np.column_stack([in_fluid, np.searchsorted(nodes["solid"], nodes["fluid"][in_fluid])])
 
 
 def _probes(case: Case, regions: dict[str, RegionMesh], dimension: int) -> dict[str, ProbeSite]:

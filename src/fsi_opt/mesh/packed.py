@@ -15,15 +15,17 @@ from fsi_opt.errors import InputError
 from fsi_opt.mesh.source import Group, SourceMesh
 
 PACKED_MESH = "mesh.npz"
-_FORMAT_VERSION = 1
+#: Version 2 adds groups without a number, and the meshes of one side.
+_FORMAT_VERSION = 2
 
 
-def pack(case: Case, source: SourceMesh) -> bytes:
+def pack(case: Case, key: str, source: SourceMesh) -> bytes:
+    """`key` is the mesh's in `case.mesh.files`."""
     header = {
         "format_version": _FORMAT_VERSION,
-        "keys": _keys(case),
+        "keys": _keys(case, key),
         "shape": source.shape,
-        "groups": [[group.name, int(group.number), int(group.dimension)] for group in source.groups],
+        "groups": [[group.name, group.number, group.dimension] for group in source.groups],
     }
     stream = io.BytesIO()
     members = (group.members for group in source.groups)
@@ -31,13 +33,13 @@ def pack(case: Case, source: SourceMesh) -> bytes:
     return stream.getvalue()
 
 
-def carried_mesh(case: Case) -> SourceMesh | None:
+def carried_mesh(case: Case, key: str) -> SourceMesh | None:
     """The copy that came with a stored case, unless the case now asks for another mesh."""
     for name, content in case.carried("mesh-*.npz").items():
         try:
             with np.load(io.BytesIO(content)) as arrays:
                 header = json.loads(arrays["header"].item())
-                if header["format_version"] <= _FORMAT_VERSION and header["keys"] == _keys(case):
+                if header["format_version"] <= _FORMAT_VERSION and header["keys"] == _keys(case, key):
                     groups = [
                         Group(label, number, dimension, arrays[f"arr_{index}"])
                         for index, (label, number, dimension) in enumerate(header["groups"])
@@ -50,6 +52,7 @@ def carried_mesh(case: Case) -> SourceMesh | None:
     return None
 
 
-def _keys(case: Case) -> list[object]:
+def _keys(case: Case, key: str) -> list[object]:
     """What decides the mesh before it is scaled, wherever its files lie."""
-    return [[path.name for path in case.mesh.file], case.mesh.attribute, case.mesh.options]
+    names = [path.name for path in case.mesh.files.get(key, ())]
+    return [names, case.mesh.attribute, case.mesh.options, *([key] if key else [])]

@@ -1,41 +1,29 @@
 """A mesh as a file holds it, whatever the format: cells of one shape, and tagged groups."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.shapes import DIMENSION, VERTEX_COUNT, basix_order, number_entities
+from fsi_opt.mesh.contents import Block, Contents, join
+from fsi_opt.mesh.shapes import (
+    AROUND,
+    DIMENSION,
+    SHAPE,
+    SIMPLICES,
+    VERTEX_COUNT,
+    facet_cycles,
+    node_corners,
+    number_entities,
+)
+from fsi_opt.mesh.split import is_collapsed, simplex, split_cells, split_facets
 
 NO_GROUPS = (
     "the mesh has no groups of cells (tags present: {present}). In gmsh, put each region in a "
     "Physical Surface (2D) or Physical Volume (3D) and each boundary in a Physical Curve or Surface, "
-    "and save without Mesh.SaveAll. In XDMF, tags are an integer attribute on the cells."
+    "and save without Mesh.SaveAll. In XDMF and VTK files, tags are an integer attribute on the cells."
 )
-
-# The nodes of VTK's cells, which XDMF and meshio share, as digits that count half edges along each axis.
-_VTK_NODES = {
-    "triangle": "00 20 02 10 11 01",
-    "quadrilateral": "00 20 22 02 10 21 12 01 11",
-    "tetrahedron": "000 200 020 002 100 110 010 001 101 011",
-    "hexahedron": "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 "
-    "011 211 101 121 110 112 111",
-}
-_NODE_COUNTS = {
-    "triangle": (3, 6),
-    "quadrilateral": (4, 8, 9),
-    "tetrahedron": (4, 10),
-    "hexahedron": (8, 20, 27),
-}
-
-
-@dataclass(frozen=True)
-class Block:
-    """Elements of one shape, in basix's node order, and the group that they are in, if any."""
-
-    shape: str
-    nodes: np.ndarray
-    number: int | None = None
 
 
 @dataclass(frozen=True)
@@ -43,12 +31,14 @@ class Group:
     """A tag. Its members are cell numbers or, below the mesh's dimension, rows of vertices."""
 
     name: str
-    number: int
+    number: int | None  #: None in a format that has only names
     dimension: int
     members: np.ndarray
 
     @property
     def label(self) -> str:
+        if self.number is None:
+            return self.name
         return f"{self.name} ({self.number})" if self.name else str(self.number)
 
 
@@ -66,104 +56,109 @@ class SourceMesh:
         return DIMENSION[self.shape]
 
 
-def require_supported(shape: str, node_count: int) -> None:
-    """Refuse prisms, pyramids, polygons and cells above second order."""
-    if shape not in DIMENSION:
-        raise InputError(
-            f"the mesh has {shape} cells. Mesh it with only triangles, only quadrilaterals, only "
-            "tetrahedra or only hexahedra (in gmsh, remove Recombine)."
-        )
-    if DIMENSION[shape] > 1 and node_count not in _NODE_COUNTS[shape]:
-        raise InputError(
-            f"the mesh has {shape} cells of {node_count} nodes. Save it at first or second order "
-            "(in gmsh, Mesh.ElementOrder = 2)."
-        )
+def assemble(*parts: Contents) -> SourceMesh:
+    """The mesh of one or more files. Prisms, pyramids and mixed cells are split into simplices."""
+    contents = join(parts)
+    dimension, blocks = contents.dimension, [block for block in contents.blocks if len(block.nodes)]
+    lower = [block for block in blocks if DIMENSION[block.shape] < max(dimension, 2)]
+    if dimension < 2:
+        raise InputError(NO_GROUPS.format(present=_labels(_lower_groups(lower))))
+    kinds, groups = _distinct_cells([block for block in blocks if DIMENSION[block.shape] == dimension])
+    assert contents.points is not None
+    points = _coordinates(contents.points, kinds, groups, lower)
+    named = {block.name for block in lower if DIMENSION[block.shape] == dimension - 1}
+    for name, nodes in contents.node_sets.items():
+        if name not in named and len(nodes):
+            lower += _facets_within(kinds, name, nodes) or [Block("point", nodes[:, None], name=name)]
+    if len(kinds) == 1 and _is_solvable(kinds[0]):
+        return SourceMesh(kinds[0].shape, points, kinds[0].nodes, groups + _lower_groups(lower))
 
-
-def from_vtk_order(shape: str, nodes: np.ndarray) -> np.ndarray:
-    """Reorder the nodes of elements numbered as in VTK."""
-    require_supported(shape, nodes.shape[1])
-    if DIMENSION[shape] < 2:
-        return nodes
-    halves = [[int(digit) for digit in node] for node in _VTK_NODES[shape].split()]
-    return nodes[:, basix_order(shape, np.array(halves[: nodes.shape[1]]) / 2)]
-
-
-def split_by_tag(shape: str, nodes: np.ndarray, tags: np.ndarray) -> list[Block]:
-    """One block for each value of a tag that is given element by element."""
-    order = np.argsort(tags, kind="stable")
-    numbers, starts = np.unique(tags[order], return_index=True)
-    pieces = np.split(nodes[order], starts[1:])
-    return [Block(shape, piece, int(number)) for number, piece in zip(numbers, pieces, strict=False)]
-
-
-def assemble(points: np.ndarray, blocks: list[Block], names: dict[tuple[int, int], str]) -> SourceMesh:
-    """Join a file's blocks. `names` is keyed by (dimension, number)."""
-    blocks = [block for block in blocks if len(block.nodes)]
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise InputError("the mesh's cells refer to nodes that it does not have. Export it again.")
-    dimension = max((DIMENSION[block.shape] for block in blocks), default=0)
-    cell_blocks = [block for block in blocks if DIMENSION[block.shape] == dimension]
-    lower = _lower_groups([block for block in blocks if DIMENSION[block.shape] < max(dimension, 2)], names)
-    if dimension < 2 or all(block.number is None for block in cell_blocks):
-        raise InputError(NO_GROUPS.format(present=", ".join(group.label for group in lower) or "none"))
-    shape = _single_shape(cell_blocks)
-
-    # A cell is listed once for each group that it is in.
-    corners = np.concatenate([block.nodes[:, : VERTEX_COUNT[shape]] for block in cell_blocks])
-    _, first, entity = np.unique(number_entities(corners), return_index=True, return_inverse=True)
-    kept = np.sort(first)
-    cell_of_row = np.searchsorted(kept, first)[entity]
-    cells = np.concatenate([block.nodes for block in cell_blocks])[kept].astype(np.int64)
-    members: dict[int, list[np.ndarray]] = {}
-    starts = np.cumsum([len(block.nodes) for block in cell_blocks])[:-1]
-    for block, rows in zip(cell_blocks, np.split(cell_of_row, starts), strict=True):
-        if block.number is not None:
-            members.setdefault(block.number, []).append(rows)
-    groups = [
-        Group(names.get((dimension, number), ""), number, dimension, np.unique(np.concatenate(rows)))
-        for number, rows in sorted(members.items())
+    lower = [
+        replace(block, shape="triangle", nodes=split_facets(points, block))
+        if block.shape == "quadrilateral"
+        else block
+        for block in lower
     ]
-    points = _coordinates(points, cells, dimension, groups + lower)
-    return SourceMesh(shape, points, cells, groups + lower)
+    points, cells, parents = split_cells(points, kinds)
+    groups = [replace(group, members=np.flatnonzero(np.isin(parents, group.members))) for group in groups]
+    return SourceMesh(simplex(dimension), points, cells, groups + _lower_groups(lower))
 
 
-def _single_shape(cell_blocks: list[Block]) -> str:
-    kinds = sorted({(block.shape, block.nodes.shape[1]) for block in cell_blocks})
-    if len(kinds) > 1:
-        listed = " and ".join(f"{shape} ({count} nodes)" for shape, count in kinds)
-        raise InputError(
-            f"the mesh mixes cell types: {listed}. Mesh every region with one type and order. In gmsh, "
-            "remove Recombine, or set Mesh.SubdivisionAlgorithm = 1 (all quadrilaterals) or 2 (all "
-            "hexahedra)."
-        )
-    return kinds[0][0]
+def _is_solvable(cells: Block) -> bool:
+    if cells.shape in ("quadrilateral", "hexahedron"):
+        return not is_collapsed(cells.nodes[:, : VERTEX_COUNT[cells.shape]]).any()
+    return cells.shape in SIMPLICES
 
 
-def _lower_groups(blocks: list[Block], names: dict[tuple[int, int], str]) -> list[Group]:
-    members: dict[tuple[int, int], list[np.ndarray]] = {}
+def _distinct_cells(blocks: list[Block]) -> tuple[list[Block], list[Group]]:
+    """A block for each kind of cell, with each cell once; and the groups, which count through them."""
+    by_kind: dict[tuple[str, int], list[Block]] = {}
     for block in blocks:
-        if block.number is not None:
-            corners = block.nodes[:, : VERTEX_COUNT[block.shape]].astype(np.int64)
-            members.setdefault((DIMENSION[block.shape], block.number), []).append(corners)
-    groups = []
-    for dimension, number in sorted(members, key=lambda key: (-key[0], key[1])):
-        pieces = members[dimension, number]
-        rows = np.concatenate([piece for piece in pieces if piece.shape[1] == pieces[0].shape[1]])
-        first = np.unique(number_entities(rows), return_index=True)[1]
-        groups.append(Group(names.get((dimension, number), ""), number, dimension, rows[first]))
-    return groups
+        by_kind.setdefault((block.shape, block.nodes.shape[1]), []).append(block)
+    kinds, tagged, count = [], list[tuple[Block, np.ndarray]](), 0
+    for (shape, _), alike in by_kind.items():
+        rows = np.concatenate([block.nodes for block in alike])
+        entities = number_entities(rows[:, : VERTEX_COUNT[shape]])
+        _, first, entity = np.unique(entities, return_index=True, return_inverse=True)
+        kept = np.sort(first)
+        kinds.append(Block(shape, rows[kept].astype(np.int64)))
+        starts = np.cumsum([len(block.nodes) for block in alike])[:-1]
+        tagged += zip(alike, np.split(count + np.searchsorted(kept, first)[entity], starts), strict=True)
+        count += len(kept)
+    return kinds, [replace(group, members=np.unique(group.members)) for group in _groups(tagged)]
 
 
-def _coordinates(points: np.ndarray, cells: np.ndarray, dimension: int, groups: list[Group]) -> np.ndarray:
-    used = points[np.bincount(cells.ravel(), minlength=len(points)) > 0]
+def _lower_groups(blocks: list[Block]) -> list[Group]:
+    groups = _groups([(block, block.nodes[:, : VERTEX_COUNT[block.shape]]) for block in blocks])
+    return [
+        replace(group, members=group.members[np.unique(number_entities(group.members), return_index=True)[1]])
+        for group in groups
+    ]
+
+
+def _groups(tagged: list[tuple[Block, np.ndarray]]) -> Iterator[Group]:
+    """From blocks and their members, by falling dimension and rising number."""
+    members: dict[tuple[int, int | None, str], list[np.ndarray]] = {}
+    for block, own in tagged:
+        if block.is_tagged:
+            members.setdefault((DIMENSION[block.shape], block.number, block.name), []).append(own)
+    for dimension, number, name in sorted(members, key=lambda key: (-key[0], key[1] or 0)):
+        pieces = members[dimension, number, name]
+        alike = [piece for piece in pieces if piece.shape[1:] == pieces[0].shape[1:]]
+        yield Group(name, number, dimension, np.concatenate(alike).astype(np.int64))
+
+
+def _facets_within(kinds: list[Block], name: str, nodes: np.ndarray) -> list[Block]:
+    """The facets that have all their vertices in a set, and their edges' nodes if the set has any such."""
+    found = []
+    for kind in kinds:
+        inside, corners = np.isin(kind.nodes, nodes), node_corners(kind.shape)[: kind.nodes.shape[1]]
+        on_edges = [node for node, ends in enumerate(corners) if len(ends) == 2]
+        on_edges = on_edges if inside[:, on_edges].any() else []
+        for cycle in facet_cycles(kind.shape):
+            shape = SHAPE[DIMENSION[kind.shape] - 1, len(cycle)]
+            needed = cycle + [node for node in on_edges if set(corners[node]) <= set(cycle)]
+            facets = kind.nodes[inside[:, needed].all(axis=1)][:, np.array(cycle)[AROUND[shape]]]
+            found += [Block(shape, facets, name=name)] if len(facets) else []
+    return found
+
+
+def _labels(groups: list[Group]) -> str:
+    return ", ".join(group.label for group in groups) or "none"
+
+
+def _coordinates(
+    points: np.ndarray, kinds: list[Block], groups: list[Group], lower: list[Block]
+) -> np.ndarray:
+    dimension = DIMENSION[kinds[0].shape]
+    used = points[sum(np.bincount(kind.nodes.ravel(), minlength=len(points)) for kind in kinds) > 0]
     if points.shape[1] < dimension or not np.isfinite(used).all():
         raise InputError("some of the mesh's coordinates are missing or are not numbers. Export it again.")
     extent = np.ptp(used, axis=0)
     if extent[dimension:].max(initial=0) > 1e-6 * extent.max():
         raise InputError(
             "the mesh has only surface cells, and they do not lie in a plane z = constant (tags present: "
-            f"{', '.join(group.label for group in groups)}). Draw a 2D mesh in the x-y plane. For a 3D mesh, "
+            f"{_labels(groups + _lower_groups(lower))}). Draw a 2D mesh in the x-y plane. For a 3D mesh, "
             "save the volume cells too (in gmsh, put each region in a Physical Volume and mesh with -3)."
         )
     return np.ascontiguousarray(points[:, :dimension], dtype=np.float64)

@@ -74,6 +74,21 @@ class Surface:
         curved = np.linalg.norm(self.normals - self.normals[:, :1], axis=2) > FLAT
         return ~(bent.reshape(self.facets.shape) | curved).any(axis=1)
 
+    def kinks(self) -> np.ndarray:
+        """(facets, nodes of a facet): by how much the normals of the facets that meet there differ."""
+        a, _, turn = self._turns()
+        largest = np.zeros(self.facets.max(initial=0) + 1)
+        np.maximum.at(largest, self.facets.ravel()[a], turn)
+        return np.asarray(largest[self.facets])
+
+    def smooth_normals(self) -> np.ndarray:
+        """`normals`, each averaged with those of the facets that meet it there without a crease."""
+        a, b, turn = self._turns()
+        a, b, normals = a[turn < CREASE], b[turn < CREASE], self.normals.reshape(self.facets.size, -1)
+        sums = normals.copy()
+        np.add.at(sums, np.concatenate([a, b]), normals[np.concatenate([b, a])])
+        return np.reshape(sums / np.linalg.norm(sums, axis=1, keepdims=True), self.normals.shape)
+
     def flattened(self, tilt: float) -> "Surface":
         """The flat facets, and each smooth patch whose normals stray less than `tilt` from their mean.
 

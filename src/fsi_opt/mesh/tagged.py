@@ -6,7 +6,7 @@ from fsi_opt.case import nearest
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.cells import oriented, refuse_folds, second_order
 from fsi_opt.mesh.shapes import facet_corners, number_entities, position
-from fsi_opt.mesh.source import Group, SourceMesh
+from fsi_opt.mesh.source import NO_GROUPS, Group, SourceMesh
 
 _ENTITIES = ("points", "curves", "surfaces", "volumes")
 
@@ -14,12 +14,19 @@ _ENTITIES = ("points", "curves", "surfaces", "volumes")
 def find_groups(
     source: SourceMesh, tag: str, dimension: int, also_valid: tuple[str, ...] = ()
 ) -> list[Group]:
-    """The groups of this dimension that a tag names. A name wins over a number."""
+    """The groups of this dimension that a tag names. A name wins over a number, and either over a
+    name in another letter case, which Abaqus does not heed.
+    """
     candidates = [group for group in source.groups if group.dimension == dimension]
     found = [group for group in candidates if group.name == tag]
-    found = found or [group for group in candidates if str(group.number) == tag]
-    if found:
-        return found
+    found = found or [group for group in candidates if group.number is not None and str(group.number) == tag]
+    alike = [group for group in candidates if group.name.casefold() == tag.casefold()]
+    if found or len({group.name for group in alike}) == 1:
+        return found or alike
+    if dimension == source.dimension and not candidates:
+        raise InputError(
+            NO_GROUPS.format(present=", ".join(group.label for group in source.groups) or "none")
+        )
     kind = "region" if dimension == source.dimension else "boundary"
     message = f"the mesh has no {kind} '{tag}', or it is empty."
     elsewhere = [group for group in source.groups if tag in (group.name, str(group.number))]
@@ -74,7 +81,7 @@ class TaggedMesh:
         #: (cells, local facets): each facet's number
         self.facets = own.reshape(len(self.cells), -1)
         self._facet_count = int(numbers.max()) + 1
-        self._group_facets = {group.number: facets for group, facets in zip(groups, tagged, strict=True)}
+        self._group_facets = {group.label: facets for group, facets in zip(groups, tagged, strict=True)}
         refuse_folds(self.shape, self.points, self.cells[in_use], self.facets[in_use])
 
     def outline(self, cells: np.ndarray) -> np.ndarray:
@@ -91,7 +98,7 @@ class TaggedMesh:
             return shared
         mask = np.zeros(self._facet_count, dtype=bool)
         for group in find_groups(self.source, tag, dimension, ("interface",) if implicit else ()):
-            mask[self._group_facets.get(group.number, [])] = True
+            mask[self._group_facets.get(group.label, [])] = True
         return mask
 
     def tags_on(self, facets: np.ndarray) -> list[str]:
@@ -100,7 +107,7 @@ class TaggedMesh:
             group.label
             for group in self.source.groups
             if group.dimension == self.source.dimension - 1
-            and facets[self._group_facets.get(group.number, [])].any()
+            and facets[self._group_facets.get(group.label, [])].any()
         ]
 
     def facet_position(self, facets: np.ndarray) -> str:

@@ -1,72 +1,175 @@
-"""Joining the grids of one or more XDMF files into a tagged mesh."""
+"""The grids of an XDMF file, as meshio, dolfinx and legacy FEniCS write them.
 
+meshio's own reader takes only files with one grid, and dolfinx writes one for each set of tags.
+"""
+
+import re
 from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fsi_opt.case import nearest
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.shapes import DIMENSION
-from fsi_opt.mesh.source import Block, SourceMesh, assemble, split_by_tag
-from fsi_opt.mesh.xdmf_grids import Grid, read_grids
+from fsi_opt.mesh.contents import MissingFile, from_vtk_order, require_supported
+from fsi_opt.mesh.grids import Grid, could_be_tags
+from fsi_opt.mesh.shapes import VERTEX_COUNT
+
+_SHAPES = {
+    "polyvertex": "point",
+    "polyline": "interval",
+    "edge": "interval",
+    "tri": "triangle",
+    "quad": "quadrilateral",
+    "tet": "tetrahedron",
+    "wedge": "prism",
+    "hex": "hexahedron",
+}
+# The codes in a Mixed topology.
+_MIXED = {
+    1: "polyvertex",
+    2: "polyline",
+    3: "polygon",
+    4: "triangle",
+    5: "quadrilateral",
+    6: "tetrahedron",
+    7: "pyramid",
+    8: "wedge",
+    9: "hexahedron",
+    34: "edge_3",
+    35: "quadrilateral_9",
+    36: "triangle_6",
+    37: "quadrilateral_8",
+    38: "tetrahedron_10",
+    39: "pyramid_13",
+    40: "wedge_15",
+    41: "wedge_18",
+    48: "hexahedron_20",
+    50: "hexahedron_27",
+}
+_LOOKAHEAD = 4096
 
 
-def read_xdmf(paths: tuple[Path, ...], attribute: str | None) -> SourceMesh:
-    """`attribute` names the one that holds the tags, where cells or facets have several."""
-    grids = [grid for path in paths for grid in read_grids(path)]
-    grids.sort(key=lambda grid: -DIMENSION[grid.shape])
-    points = next((grid.points for grid in grids if grid.points is not None), None)
-    if points is None:
-        raise InputError(
-            f"{paths[0].name} has no nodes. List the cells' file too: [cells.xdmf, facets.xdmf]."
-        )
-    present = sorted({name for grid in grids for name in grid.attributes})
-    if attribute is not None and attribute not in present:
-        raise InputError(
-            f"mesh.attribute is '{attribute}', but the mesh has no such integer attribute on its cells or "
-            f"facets.{nearest(attribute, present)} Present: {', '.join(present) or 'none'}."
-        )
-    blocks = []
-    top = DIMENSION[grids[0].shape]
-    for dimension in range(top + 1):
-        level = [grid for grid in grids if DIMENSION[grid.shape] == dimension]
-        chosen = _tag_attribute(level, attribute, matters=dimension >= top - 1)
-        for grid in level:
-            nodes = _renumbered(grid, points)
-            if chosen in grid.attributes:
-                blocks += split_by_tag(grid.shape, nodes, grid.attributes[chosen])
-            else:
-                blocks.append(Block(grid.shape, nodes))
-    return assemble(points, blocks, {})
+def read_xdmf(path: Path) -> list[Grid]:
+    try:
+        root = ElementTree.parse(path).getroot()
+        grids = [grid for element in root.iter("Grid") for grid in _grids(path, root, element)]
+    except (ElementTree.ParseError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path.name} is not XDMF, or is damaged ({error}). Export it again.") from error
+    if not grids:
+        raise InputError(f"{path.name} holds no XDMF grid with cells. Export it again.")
+    return grids
 
 
-def _tag_attribute(grids: list[Grid], wanted: str | None, matters: bool) -> str | None:
-    names = sorted({name for grid in grids for name in grid.attributes})
-    for preferred in (wanted, "gmsh:physical"):
-        if preferred in names:
-            return preferred
-    if len(names) > 1 and matters:
-        raise InputError(
-            f"several attributes of the {grids[0].shape} elements in {grids[0].file} could be the tags: "
-            f"{', '.join(names)}. Name one with mesh.attribute."
-        )
-    return names[0] if names else None
+def _grids(path: Path, root: Element, grid: Element) -> list[Grid]:
+    topology, geometry = _part(root, grid, "Topology"), _part(root, grid, "Geometry")
+    if topology is None:
+        return []
+    points = None
+    if geometry is not None:
+        columns = [_array(path, item) for item in geometry.findall("DataItem")]
+        width = 2 if geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper() == "XY" else 3
+        if len(columns) > 1:
+            points = np.column_stack(columns).astype(float)
+        else:
+            points = (columns[0] if columns[0].ndim == 2 else columns[0].reshape(-1, width)).astype(float)
+    for attribute_name in ("Order", "Offset"):
+        if topology.get(attribute_name, "0") != "0":
+            raise InputError(
+                f"{path.name} renumbers its cells' nodes with {attribute_name}, which is not read. "
+                "Export it again without, as meshio and dolfinx do."
+            )
+    runs = _runs(topology, _array(path, topology.findall("DataItem")[0]).astype(np.int64))
+    first_node = int(topology.get("BaseOffset", 0))  # 1 from programs that count as Fortran does
+    runs = [(shape, nodes - first_node) for shape, nodes in runs]
+    counts = [len(nodes) for _, nodes in runs]
+    attributes = {}
+    for attribute in grid.findall("Attribute"):
+        if attribute.get("Center", "Node").lower() == "cell":
+            values = _array(path, attribute.findall("DataItem")[0]).ravel()
+            if could_be_tags(values, sum(counts)):
+                attributes[attribute.get("Name", "")] = np.split(values, np.cumsum(counts)[:-1])
+    return [
+        Grid(path.name, points, shape, from_vtk_order(shape, nodes), {k: v[i] for k, v in attributes.items()})
+        for i, (shape, nodes) in enumerate(runs)
+    ]
 
 
-def _renumbered(grid: Grid, points: np.ndarray) -> np.ndarray:
-    """The grid's elements in terms of `points`. A file of facets may number its own nodes."""
-    if grid.points is None or grid.points is points or np.array_equal(grid.points, points):
-        return grid.nodes
-    from scipy.spatial import KDTree
+def _part(root: Element, grid: Element, tag: str) -> Element | None:
+    """A grid's own topology or geometry, or the one that it refers to."""
+    own = grid.find(f"{tag}[DataItem]")
+    if own is not None:
+        return own
+    pointers = [child.get("xpointer", "") for child in grid if child.tag.endswith("include")]
+    pointers += [f"{child.text} {child.get('Reference')}" for child in grid.findall(tag)]
+    for pointer in pointers:
+        if tag in pointer:
+            named = re.search(r"""@Name=["'](.*?)["']""", pointer)
+            owners = [other for other in root.iter("Grid") if other.find(f"{tag}[DataItem]") is not None]
+            owners.sort(key=lambda other: named is None or other.get("Name") != named[1])
+            return owners[0].find(tag) if owners else None
+    return None
 
-    used, rows = np.unique(grid.nodes, return_inverse=True)
-    width = min(points.shape[1], grid.points.shape[1])
-    if ((used >= 0) & (used < len(grid.points))).all() and np.isfinite(points).all():
-        own = np.nan_to_num(grid.points[used, :width])
-        distances, matches = KDTree(points[:, :width]).query(own)
-        if (distances <= 1e-6 * np.abs(points).max()).all():
-            return np.asarray(matches[rows].reshape(grid.nodes.shape))
-    raise InputError(
-        f"the nodes of {grid.file} are not nodes of the mesh's cells. Export cells and facets from the "
-        "same mesh, with all the regions in one file."
-    )
+
+def _array(path: Path, item: Element) -> np.ndarray:
+    text = (item.text or "").strip()
+    storage = item.get("Format", "XML").upper()
+    dimensions = [int(size) for size in item.get("Dimensions", "-1").split()]
+    if storage == "HDF":
+        from fsi_opt.mesh.hdf5_files import open_hdf5
+
+        name, _, dataset = text.rpartition(":")
+        with open_hdf5(_data_file(path, name)) as file:
+            values = np.asarray(file[dataset])
+        if dimensions != [-1] and values.size != np.prod(dimensions):
+            raise InputError(
+                f"{path.name} does not match its data in {text}. Write both files again. In dolfinx, give "
+                "each set of tags a name of its own, or one overwrites the other."
+            )
+        return values
+    if storage == "XML":
+        return np.array(text.split(), dtype=float).reshape(dimensions)
+    kind = {"int": "i", "uint": "u", "float": "f"}[
+        item.get("DataType", item.get("NumberType", "Float")).lower()
+    ]
+    order = ">" if item.get("Endian") == "Big" else "<"
+    dtype = f"{order}{kind}{item.get('Precision', '4')}"
+    count = int(np.prod(dimensions)) if "Seek" in item.attrib else -1  # with Seek, arrays share a file
+    values = np.fromfile(_data_file(path, text), dtype, count, offset=int(item.get("Seek", 0)))
+    return values.reshape(dimensions)
+
+
+def _data_file(path: Path, name: str) -> Path:
+    """Some writers record the folder that they wrote to, which a copy has left behind."""
+    for candidate in (path.parent / name, path.parent / Path(name.replace("\\", "/")).name):
+        if candidate.is_file():
+            return candidate
+    raise MissingFile(f"{path.name} keeps its data in '{name}', which is missing. Copy it to {path.parent}.")
+
+
+def _shape(kind: str) -> tuple[str, int]:
+    """The shape and the node count of an XDMF topology type."""
+    word, _, count = kind.lower().partition("_")
+    shape = _SHAPES.get(word, word)
+    node_count = int(count) if count else VERTEX_COUNT.get(shape, 0)
+    require_supported(shape, node_count)
+    return shape, node_count
+
+
+def _runs(topology: Element, data: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Consecutive elements of one type, in the file's order."""
+    kind = topology.get("TopologyType", topology.get("Type", ""))
+    if kind.lower() != "mixed":
+        shape, node_count = _shape(kind)
+        return [(shape, data if data.ndim == 2 else data.reshape(-1, node_count))]
+    runs, rest = [], data.ravel()
+    while len(rest):
+        code = int(rest[0])
+        shape, node_count = _shape(_MIXED.get(code, f"type {code}"))
+        prefix = 2 if code <= 2 else 1  # these two also state their node count
+        width = prefix + node_count
+        others = np.flatnonzero(rest[: _LOOKAHEAD * width : width] != code)
+        end = width * (int(others[0]) if len(others) else _LOOKAHEAD)
+        runs.append((shape, rest[:end].reshape(-1, width)[:, prefix:]))
+        rest = rest[end:]
+    return runs

@@ -11,12 +11,12 @@ import numpy as np
 
 from fsi_opt.case import Case
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.load import load_source
-from fsi_opt.mesh.shapes import facet_corners
-from fsi_opt.mesh.tagged import TaggedMesh, tagged_cells
+from fsi_opt.mesh.load import load_sources, sources_by_side, tagged_meshes
+from fsi_opt.mesh.shapes import AROUND, facet_corners
+from fsi_opt.mesh.sides import Side, meet, side_cells
+from fsi_opt.mesh.tagged import TaggedMesh
 
 NO_CONDITION = "NO CONDITION"
-_AROUND = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
 
 
 @dataclass(frozen=True)
@@ -32,41 +32,50 @@ class MeshLegend:
 
 
 def mesh_legend(case: Case) -> MeshLegend:
-    source = load_source(case)
-    keys = {name: section for name, section in (("fluid", case.fluid), ("solid", case.solid)) if section}
-    sides = {name: np.zeros(len(source.cells), dtype=bool) for name in keys}
-    for name, section in keys.items():
+    sources, cells = load_sources(case), {}
+    for name, source in sources_by_side(case, sources).items():
+        cells[name] = np.zeros(len(source.cells), dtype=bool)
         with suppress(InputError):
-            sides[name] = tagged_cells(source, section.region)
-    mesh = TaggedMesh(source, case.mesh.scale, np.logical_or.reduce(list(sides.values())))
+            cells[name] = side_cells(case, name, source)
+    meshes = tagged_meshes(case, sources, cells)
+    all_sides = meet(case, meshes, cells).sides
 
-    regions = {}
-    for group in source.groups:
-        if group.dimension == source.dimension == 2:
-            role = next((name for name, cells in sides.items() if cells[group.members].any()), "not used")
-            regions[f"{group.label}: {role}"] = mesh.cells[group.members][:, _AROUND[mesh.shape]]
+    points, regions, boundaries = list[np.ndarray](), {}, {}
+    for key, mesh in meshes.items():
+        if not (sides := {name: side for name, side in all_sides.items() if side.mesh is mesh}):
+            continue
+        # Two meshes may use the same tags.
+        start, prefix = sum(map(len, points)), f"{key} " * (len(all_sides) > len(sides))
+        points.append(mesh.points)
+        for label, members in _regions(mesh, sides) if mesh.source.dimension == 2 else ():
+            regions[prefix + label] = start + mesh.cells[members][:, AROUND[mesh.shape]]
+        corners = mesh.cells[:, facet_corners(mesh.shape)]
+        vertices = np.zeros((len(sides[min(sides)].outline), corners.shape[-1]), dtype=np.int64)
+        vertices[mesh.facets] = start + corners
+        for label, facets in _boundaries(case, mesh, sides):
+            if facets.any():
+                boundaries[prefix + label] = vertices[facets]
+    return MeshLegend(case.name, np.vstack(points), regions, boundaries, dict(case.output.probes))
 
-    corners = mesh.cells[:, facet_corners(mesh.shape)]
-    vertices = np.zeros((len(mesh.outline(sides[min(sides)])), corners.shape[-1]), dtype=np.int64)
-    vertices[mesh.facets] = corners
-    boundaries = {label: vertices[facets] for label, facets in _boundaries(case, mesh, sides) if facets.any()}
-    return MeshLegend(case.name, mesh.points, regions, boundaries, dict(case.output.probes))
+
+def _regions(mesh: TaggedMesh, sides: dict[str, Side]) -> Iterator[tuple[str, np.ndarray]]:
+    """The cells of each group, and those of none, labelled with the side that uses them."""
+    groups = {group.label: group.members for group in mesh.source.groups if group.dimension == 2}
+    rest = np.setdiff1d(np.arange(len(mesh.cells)), np.concatenate([[], *groups.values()]))
+    for label, members in (groups | ({"no tag": rest} if len(rest) else {})).items():
+        role = next((name for name, side in sides.items() if side.cells[members].any()), "not used")
+        yield f"{label}: {role}", members
 
 
-def _boundaries(
-    case: Case, mesh: TaggedMesh, sides: dict[str, np.ndarray]
-) -> Iterator[tuple[str, np.ndarray]]:
+def _boundaries(case: Case, mesh: TaggedMesh, sides: dict[str, Side]) -> Iterator[tuple[str, np.ndarray]]:
     """Sets of facets that do not overlap, each labelled with its tags and its condition."""
-    outlines = {name: mesh.outline(cells) for name, cells in sides.items()}
-    in_use = np.logical_or.reduce(list(sides.values()))
-    shared = mesh.outline(in_use) & mesh.outline(~in_use)
-    remaining = mesh.outline(np.ones_like(in_use)) | np.logical_or.reduce(list(outlines.values()))
-    conditions = []
-    if case.fluid and case.solid:
-        shared = outlines["fluid"] & outlines["solid"]
-        conditions.append(("coupled", shared))
+    outlines, shared = {name: side.outline for name, side in sides.items()}, sides[min(sides)].shared
+    remaining = mesh.outline(np.ones(len(mesh.cells), dtype=bool)) | np.logical_or.reduce(
+        list(outlines.values())
+    )
+    conditions = [("coupled", shared)] if case.fluid and case.solid else []
     for name, section in (("fluid", case.fluid), ("solid", case.solid)):
-        if section is None:
+        if section is None or name not in sides:
             continue
         for tag, condition in section.boundaries.items():
             with suppress(InputError):

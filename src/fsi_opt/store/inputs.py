@@ -32,8 +32,8 @@ class Inputs:
     def of(cls, case: Case, domain: Domain, folder: Path | None = None) -> Self:
         """For a text in `folder`. The mesh keeps its path, and its copy stands in if that file is gone."""
         text, files = case.with_copies_of_tables(folder)
-        if case.mesh.file:
-            mesh = pack(case, domain.source)
+        for key in case.mesh.files:
+            mesh = pack(case, key, domain.sources[key])
             files[carried_name(PACKED_MESH, mesh)] = mesh
         return cls(text, files)
 

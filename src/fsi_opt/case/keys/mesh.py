@@ -1,8 +1,9 @@
 """The `mesh` section."""
 
-from typing import Annotated, Self
+from pathlib import Path
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationInfo, model_validator
 
 from fsi_opt.case.values import (
     Name,
@@ -11,7 +12,31 @@ from fsi_opt.case.values import (
     Positive,
     Problem,
     Section,
+    described,
 )
+
+#: The `region` that is all of a mesh's cells.
+ALL_CELLS = "all"
+#: In `Mesh.files`, the key of a mesh that is not of one side alone.
+WHOLE = ""
+
+
+class SideFiles(Section):
+    fluid: Paths = ()
+    solid: Paths = ()
+
+
+def _files(value: Any, info: ValidationInfo) -> tuple[Path, ...] | SideFiles:
+    kind: TypeAdapter[Any] = TypeAdapter(SideFiles if isinstance(value, dict) else Paths)
+    files: tuple[Path, ...] | SideFiles = kind.validate_python(value, context=info.context)
+    return files
+
+
+Files = Annotated[
+    tuple[Path, ...] | SideFiles,
+    PlainValidator(_files),
+    described("path, list of paths, or side: paths", {"type": ["number", "string", "array", "object"]}),
+]
 
 
 class Mesh(Section):
@@ -19,17 +44,28 @@ class Mesh(Section):
     """A bundled builder. Give this or `file`."""
     options: Options = Field(default_factory=dict)
     """The builder's options, such as `resolution: coarse`."""
-    file: Paths = ()
-    """A `.msh`, `.geo` or `.xdmf` file, or `[cells.xdmf, facets.xdmf]`."""
+    file: Files = ()
+    """A [file or folder](meshes.md), `[cells.xdmf, facets.xdmf]`, or `{fluid: ..., solid: ...}`."""
     scale: Positive = 1.0
     """Multiplies the coordinates."""
     attribute: Name | None = None
-    """The XDMF attribute that holds the tags, if there are several."""
+    """Which attribute holds the tags, if a file has several; or which mesh of a `.med` file to take."""
+
+    @property
+    def is_separate(self) -> bool:
+        """Whether each side has a mesh of its own."""
+        return isinstance(self.file, SideFiles)
+
+    @property
+    def files(self) -> dict[str, tuple[Path, ...]]:
+        """The files of each mesh, by its side or under WHOLE. Empty for a bundled geometry."""
+        files = dict(self.file) if isinstance(self.file, SideFiles) else {WHOLE: self.file}
+        return {key: paths for key, paths in files.items() if paths}
 
     @property
     def label(self) -> str:
         """The name of the builder, or those of the files."""
-        return self.geometry or " and ".join(path.name for path in self.file)
+        return self.geometry or " and ".join(path.name for paths in self.files.values() for path in paths)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
