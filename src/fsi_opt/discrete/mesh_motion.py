@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.spatial
 
@@ -59,16 +60,29 @@ class MeshMotion:
         self._forces = compact(self._system.tests[0].T @ (stiffness @ self._lift))
         self._both = compact(scipy.sparse.hstack([self._lift, -self._system.trials[0]]))
         self._latest = np.zeros(self._lift.shape[1]), np.zeros(numbering.local_size)
+        #: Orthonormal interface vectors as rows, and their extensions.
+        self._table = np.zeros((0, self._lift.shape[1])), np.zeros((0, numbering.local_size))
+
+    def tabulate(self, shifts: np.ndarray) -> None:
+        """Extend the columns `shifts` now, so that their combinations need no solve. Collective."""
+        basis = scipy.linalg.orth(shifts / np.linalg.norm(shifts, axis=0).clip(1e-300)).T.copy()
+        extensions = np.reshape([self.extend(row) for row in basis], (len(basis), self.numbering.local_size))
+        self._table = basis, extensions
 
     def extend(self, interface_values: np.ndarray) -> np.ndarray:
         """The extension of an interface vector at the local nodes. Do not change the result. Collective."""
         if not np.array_equal(interface_values, self._latest[0]):
             with section("mesh motion"):
-                system = self._system
-                free = system.solver.solve(system.halo.sum_to_owned(self._forces @ interface_values))
-                extension = self._both @ np.concatenate([interface_values, system.halo.to_local(free)])
-                self._latest = interface_values.copy(), extension
+                self._latest = interface_values.copy(), self._extension(interface_values)
         return self._latest[1]
+
+    def _extension(self, values: np.ndarray) -> np.ndarray:
+        system, (basis, extensions) = self._system, self._table
+        shares = basis @ values
+        if len(basis) and np.linalg.norm(values - shares @ basis) <= 1e-11 * np.linalg.norm(values):
+            return np.asarray(shares @ extensions)
+        free = system.solver.solve(system.halo.sum_to_owned(self._forces @ values))
+        return np.asarray(self._both @ np.concatenate([values, system.halo.to_local(free)]))
 
     def transposed(self, forces: np.ndarray) -> np.ndarray:
         """The transpose of `extend`, for this rank's share of some forces at the local nodes. Collective."""
