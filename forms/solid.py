@@ -68,7 +68,7 @@ def stretch(body: Body) -> Expr:
         return ufl.Identity(3)
     F = ufl.Identity(3) + _gradient(body, _total_displacement(body))
     if body.plane_stress:
-        F += _across(ufl.sqrt(1 + 2 * _thickness_strain(body, strain(body))) - 1)
+        return _thickened(F, ufl.sqrt(1 + 2 * _thickness_strain(body, strain(body))))
     return F
 
 
@@ -169,7 +169,7 @@ def von_mises_stress(body: Body) -> Expr:
 
 def _energy(body: Body, E: Expr) -> Expr:
     """W, of a strain that in two dimensions has no part across the plane."""
-    return body.law.energy(E + _across(_thickness_strain(body, E)) if body.plane_stress else E, body.moduli)
+    return body.law.energy(_thickened(E, _thickness_strain(body, E)) if body.plane_stress else E, body.moduli)
 
 
 def _thickness_strain(body: Body, E: Expr) -> Expr:
@@ -185,15 +185,16 @@ def _thickness_strain(body: Body, E: Expr) -> Expr:
         return across
     for _ in range(_THICKNESS_ITERATIONS):
         guess = ufl.variable(across)
-        stress = ufl.diff(body.law.energy(E + _across(guess), moduli), guess)
+        stress = ufl.diff(body.law.energy(_thickened(E, guess), moduli), guess)
         if not body.law.small_strain:
             stress *= 1 + 2 * guess  # Kirchhoff's, which is more nearly linear.
         across = guess - stress / ufl.diff(stress, guess)
     return across
 
 
-def _across(value: Expr) -> Expr:
-    return ufl.as_matrix([[0, 0, 0], [0, 0, 0], [0, 0, value]])
+def _thickened(A: Expr, across: Expr) -> Expr:
+    """A tensor's part in the plane, with a given component across it."""
+    return ufl.as_matrix([[A[0, 0], A[0, 1], 0], [A[1, 0], A[1, 1], 0], [0, 0, across]])
 
 
 def _volume_change(body: Body) -> Expr:

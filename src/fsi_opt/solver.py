@@ -15,13 +15,16 @@ from fsi_opt.case import Case
 from fsi_opt.coupling.convergence import ConvergenceTest, Measurement
 from fsi_opt.coupling.methods import coupled_method, single_method
 from fsi_opt.coupling.rules import IterationFailure, Method
+from fsi_opt.discrete.constraints import Restraints
 from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import InputError, StepFailure
 from fsi_opt.mesh.capacity import count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
+from fsi_opt.mesh.shapes import position
 from fsi_opt.model.coefficients import Coefficients, materials
+from fsi_opt.model.solid import SolidModel
 from fsi_opt.outputs.balance import Balance
 from fsi_opt.outputs.nodal import FluidFields, SolidFields
 from fsi_opt.outputs.observer import Inspection, Observer
@@ -67,6 +70,8 @@ class FullSolver:
 
         preset, counts, self.fingerprint, probes = from_root(comm, describe)
         self.problem = problem = Problem(case, comm, domain, preset)
+        if "solid" in problem.parts:
+            counts["solid"] = problem.parts["solid"].layout.size  # with its pressures
         self.unknowns: Mapping[str, int] = counts | {"control": problem.control_count}
         _refuse_what_cannot_work(case, problem)
         self.observer = Observer(problem, probes)
@@ -177,11 +182,11 @@ class FullSolver:
         problem, iterations, size = self.problem, 0, None
         if "fluid" in problem.parts or not step.held:
             method = self._coupled if problem.interface and not step.held else self._single
-            try:
-                with np.errstate(all="ignore"):  # The convergence test tells of values that are not finite.
+            with np.errstate(all="ignore"):  # The convergence test tells of values that are not finite.
+                try:
                     iterate, iterations, size = method.solve(step, iterate, careful)
-            except IterationFailure as failure:
-                raise self._diagnosis(failure) from failure
+                except IterationFailure as failure:
+                    raise self._diagnosis(failure) from failure
         if problem.interface and step.held:
             iterate = np.concatenate([*problem.split(iterate)[:2], step.at(iterate).fluid_traction()])
         found = self.observer.inspect(step.at(iterate))
@@ -270,6 +275,8 @@ class FullSolver:
 
 
 def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
+    if solid := problem.model.solid:
+        _refuse_confinement(case, solid, problem.parts["solid"].boundary_values.restraints)
     if case.solid and case.solid.prestress and problem.enclosed:
         raise case.error(
             ("solid", "prestress"),
@@ -296,6 +303,20 @@ def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
         raise case.error(
             ("coupling", "sensitivities"), "a regularization needs dense sensitivities. Use `auto`."
         )
+
+
+def _refuse_confinement(case: Case, solid: SolidModel, restraints: Restraints) -> None:
+    if len(solid.pressures) < len(solid.pieces):
+        return
+    for body in solid.region.pieces:
+        held = restraints.at(body.facets.ravel()).reshape(*body.normals.shape, -1)
+        leaks = np.linalg.norm(body.normals - np.matvec(held, body.normals), axis=2).max(axis=1) > 1e-3
+        if not len(body.select(leaks) - solid.conditions.sliding):
+            raise case.error(
+                ("solid", "poisson_ratio"),
+                f"the body at {position(body.points[0])} is incompressible and held all around, so nothing "
+                "sets its pressure. Leave a boundary free, or use a value below 0.5.",
+            )
 
 
 def check_case(case: Case, domain: Domain) -> dict[str, int]:

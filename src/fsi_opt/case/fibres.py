@@ -27,7 +27,9 @@ def _tags_or_direction(value: Any, info: ValidationInfo) -> tuple[str, ...] | tu
             return _direction(value, info)
         except ValidationError:
             if not distinct:
-                raise
+                raise ValueError(
+                    f"this names '{max(tags, key=tags.count)}' twice, and is no vector."
+                ) from None
     if len(tags) < 2:
         raise ValueError(
             f"expected two or more tags, as in [inlet, outlet], or a vector, got {shown(value)}."

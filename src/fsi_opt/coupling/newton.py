@@ -4,10 +4,13 @@ import numpy as np
 
 from fsi_opt import tuning
 from fsi_opt.coupling.anderson import Anderson
-from fsi_opt.coupling.convergence import Measurement
+from fsi_opt.coupling.convergence import Fields, Measurement
 from fsi_opt.coupling.increments import Increments, Trial
 from fsi_opt.coupling.rules import not_converged
 from fsi_opt.discrete.point import Point, Step
+
+#: Of an increment that overshoots into a stiffening law.
+_MOST_HALVINGS = 8
 
 
 class LineSearchNewton:
@@ -22,6 +25,8 @@ class LineSearchNewton:
         """It stops at `slack` times the case's tolerance."""
         self._increments, self._test, self._slack = increments, increments.test, slack
         self._anderson: Anderson | None = None
+        solid = increments.problem.model.solid
+        self._stiffens = "solid" in increments.rule.sides and solid is not None and solid.stiffens
 
     def solve(self, step: Step, guess: np.ndarray, careful: bool) -> tuple[np.ndarray, int, Measurement]:
         settings = step.coefficients.case.coupling
@@ -59,6 +64,8 @@ class LineSearchNewton:
             else:
                 iterate = trial.point.iterate + (fraction if trial is best else 1) * trial.increment
             point, last = point.step.at(iterate), trial
+            if self._stiffens and not near:
+                point = self._restrained(trial, point)
         raise not_converged(point, count, error)
 
     def _evaluate(self, point: Point, last: Trial | None) -> Trial:
@@ -70,6 +77,19 @@ class LineSearchNewton:
         )
         self._increments.linearise(point, {side: last.point for side in sides if last})
         return self._increments(point)
+
+    def _restrained(self, trial: Trial, point: Point) -> Point:
+        """The point, or one on the way there at which the old Jacobians give no larger increment.
+
+        This is Deuflhard's test of natural monotonicity. After overshooting into an exponential law, Newton's
+        method would take an iteration for each factor of e in the stress.
+        """
+        start, limit = trial.point.iterate, Fields(*trial.size.changes).displacement
+        for _ in range(_MOST_HALVINGS):
+            if Fields(*self._increments(point).size.changes).displacement <= limit:
+                break
+            point = point.step.at((start + point.iterate) / 2)
+        return point
 
     def _accelerated(self, trial: Trial, restart: bool) -> np.ndarray:
         """Without the shape derivatives the convergence is only linear, and may be slow."""

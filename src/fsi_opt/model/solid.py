@@ -110,6 +110,11 @@ class SolidModel:
         ]
 
     @property
+    def stiffens(self) -> bool:
+        """Whether a law may grow steeply stiffer with strain, as those with their own constants tend to."""
+        return any(piece.constants for piece in self.pieces)
+
+    @property
     def surfaces(self) -> Mapping[str, Surface]:
         """Where each condition holds, by its dotted key."""
         return {key: surface for key, (surface, _) in self._boundaries.items()}

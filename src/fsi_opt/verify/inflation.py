@@ -13,25 +13,25 @@ from fsi_opt.verify.benchmark import Bench, Benchmark, Row, bounded, within
 
 MMHG = 0.133322  # kPa
 _TOLERANCE = 0.005
-#: A quarter of a slice of a tube along z, in hexahedra. Its layers lie between the radii r[].
+#: Cells around the quarter, and across each layer.
+_AROUND, _ACROSS = 6, 2
+#: A quarter of a slice of a tube along z, in hexahedra. Each ring of cells lies between two of the radii r[].
 _SLICE = """
-Point(1) = {0, 0, 0};
+Point(1) = {0, 0, 0}; cuts[] = {}; ends[] = {};
 For i In {0:#r[] - 1}
   Point(10 + i) = {r[i], 0, 0}; Point(20 + i) = {0, r[i], 0};
   Circle(10 + i) = {10 + i, 1, 20 + i}; Transfinite Curve{10 + i} = around + 1;
 EndFor
 For i In {1:#r[] - 1}
-  Line(20 + i) = {9 + i, 10 + i}; Line(30 + i) = {19 + i, 20 + i};
-  Transfinite Curve{20 + i, 30 + i} = across + 1;
+  Line(20 + i) = {9 + i, 10 + i}; Line(30 + i) = {19 + i, 20 + i}; Transfinite Curve{20 + i, 30 + i} = 2;
   Curve Loop(i) = {20 + i, 10 + i, -(30 + i), -(9 + i)}; Plane Surface(i) = {i};
   Transfinite Surface{i}; Recombine Surface{i};
 EndFor
-cuts[] = {}; ends[] = {};
 For i In {1:#r[] - 1}
   s[] = Extrude {0, 0, length} {Surface{i}; Layers{1}; Recombine;};
-  Physical Volume(Sprintf("layer%g", i)) = {s[1]};
   cuts[] += {i, s[2], s[4]}; ends[] += {s[0]};
   If (i == 1) Physical Surface("inner") = {s[5]}; EndIf
+  If (i % across == 0) Physical Volume(Sprintf("layer%g", i / across)) = {i - across + 1:i}; EndIf
 EndFor
 Physical Surface("cuts") = {cuts[]}; Physical Surface("end") = {ends[]};
 """
@@ -78,12 +78,14 @@ class Tube:
 
         Given `imaged`, the mesh is the tube under that pressure, and is prestressed.
         """
-        radii, length = np.array(self.radii), 0.2 * self.radii[0]
+        places = np.arange(_ACROSS * len(self.layers) + 1) / _ACROSS
+        radii, length = np.interp(places, range(len(self.radii)), self.radii), 0.2 * self.radii[0]
         pull, load = (self.axial_stretch - 1) * length, str(pressure)
         if imaged is not None:
             radii, length = self.deformed(self.inner_radius(imaged), radii), self.axial_stretch * length
             load = f"{imaged} + {pressure - imaged} * ramp(t, 1)"
-        sizes = f"r[] = {{{', '.join(map(str, radii))}}}; length = {length}; around = 6; across = 2;"
+        sizes = f"r[] = {{{', '.join(map(str, radii))}}}; length = {length};"
+        sizes += f" around = {_AROUND}; across = {_ACROSS};"
         file = bench.geometry(f"slice-{radii[0]:.5f}-{length:.3f}", sizes + _SLICE)
         layers = {f"layer{number}": keys for number, keys in enumerate(self.layers, 1)}
         boundaries = {
