@@ -12,12 +12,13 @@ import scipy.spatial
 from mpi4py import MPI
 
 from fsi_opt.algebra.direct import DirectSolver, Substructures
+from fsi_opt.algebra.frontal import Storage
 from fsi_opt.algebra.matrices import SharedMatrix
 from fsi_opt.algebra.sparse import compact
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
-TOLERANCES = {np.float32: 1e-4, np.float64: 1e-12}
+TOLERANCES = {Storage.HALF: 2e-2, Storage.SINGLE: 1e-4, Storage.DOUBLE: 1e-12, Storage.SYMMETRIC: 1e-12}
 #: (dimension, vertices): from one cell to fronts that are several panels wide.
 SIZES = [(2, 3), (2, 7), (2, 150), (3, 4), (3, 60)]
 
@@ -48,11 +49,13 @@ def shared(comm, whole, shares):
     return SharedMatrix.from_rows(comm, compact(whole[mine])), mine
 
 
-def worst_error(comm, size, precision, shares):
+def worst_error(comm, size, storage, shares):
     """Of plain and transposed solves, before and after the matrix's values change."""
     whole = saddle_point(*size, seed=sum(size))
+    if storage is Storage.SYMMETRIC:
+        whole.data += compact(whole.T).data
     matrix, mine = shared(comm, whole, shares)
-    solver, errors = DirectSolver(Substructures(matrix), precision), []
+    solver, errors = DirectSolver(Substructures(matrix), storage), []
     # The right side is beyond the range of single precision.
     right_side = 1e60 * np.random.default_rng(1).normal(size=whole.shape[0])
     for factor in (1, -3):
@@ -67,16 +70,16 @@ def worst_error(comm, size, precision, shares):
     return np.max(errors)
 
 
-@pytest.mark.parametrize("precision", TOLERANCES)
+@pytest.mark.parametrize("storage", TOLERANCES)
 @pytest.mark.parametrize("size", SIZES, ids=str)
-def test_solves_match_scipys(size, precision):
-    assert worst_error(MPI.COMM_SELF, size, precision, [1]) < TOLERANCES[precision]
+def test_solves_match_scipys(size, storage):
+    assert worst_error(MPI.COMM_SELF, size, storage, [1]) < TOLERANCES[storage]
 
 
 def refuses_an_empty_row(comm, shares):
     whole = saddle_point(2, 30, seed=0)
     whole.data[whole.indptr[5] : whole.indptr[6]] = 0
-    solver = DirectSolver(Substructures(shared(comm, whole, shares)[0]), np.float64)
+    solver = DirectSolver(Substructures(shared(comm, whole, shares)[0]), Storage.DOUBLE)
     # A vanishing pivot is replaced, so it may be the trial solve that shows it.
     return not solver.factorise() or solver.error() > 0.5
 
@@ -93,7 +96,7 @@ def test_on_several_ranks_of_which_some_own_nothing(cli, ranks):
 if __name__ == "__main__":
     world = MPI.COMM_WORLD
     for shares in {2: [(1, 1), (0, 1), (1, 0)], 3: [(1, 2, 1), (1, 0, 1)]}[world.size]:
-        for size, precision in product([(2, 3), (2, 60), (3, 20)], TOLERANCES):
-            error = worst_error(world, size, precision, shares)
-            assert error < TOLERANCES[precision], (shares, size, precision, error)
+        for size, storage in product([(2, 3), (2, 60), (3, 20)], TOLERANCES):
+            error = worst_error(world, size, storage, shares)
+            assert error < TOLERANCES[storage], (shares, size, storage, error)
         assert refuses_an_empty_row(world, shares)

@@ -39,6 +39,8 @@ PREDICTOR_GROWTH = 2
 
 #: The iterations that a set of Jacobians gets at first to halve the increments.
 PATIENCE = 4
+#: A step is followed by new Jacobians at once if it cost this many times as much as they do.
+DEAR_STEP = 2
 #: A relative increment that no start from rest reaches. Jacobians of so bad a guess serve one step only.
 WIDE_MISS = 2
 #: Below this relative increment the iterate is near enough for old Jacobians, and needs no line search.
@@ -74,22 +76,34 @@ FRONT_ZEROS = (70.0, 4.0)
 LEAST_PIVOT_SHARE = 0.01
 #: The pivots that are eliminated together. Wider panels multiply faster, and take longer to invert.
 PANEL_WIDTH = 64
+#: Those whose updates of a front are made together.
+BLOCK_WIDTH = 4 * PANEL_WIDTH
 #: Factors are given up for more precise ones if a solve is further off than this. The first limit is for
 #: those that only precondition an iteration on exact residuals, and the second for the mesh's motion.
 ROUGH_ERROR, MESH_ERROR = 1e-2, 1e-9
+#: Factors with more entries than this outgrow the processor's cache, and are first tried in 16 bits.
+CACHED_ENTRIES = 3_000_000
 #: With more rows than this between the ranks, MUMPS takes over from our own factors.
 MOST_SHARED_ROWS = 6000
 #: What a set of Jacobians costs, in iterations. With our own factors it is a fixed number, plus so many for
 #: each operation of the factorisation per entry of the factors.
 FACTORISATION_COST = (8.0, 0.008)
-MUMPS_COST, PRECONDITIONER_COST = 15.0, 6.0
+MUMPS_COST, PRECONDITIONER_COST = 15.0, 3.5
 
 # The iterative preset
 
-#: The rows of the fluid that a patch has, without its overlap.
+#: The rows that a patch has, without its overlap.
 PATCH_ROWS = 4000
+#: With more entries than this in each row of the first stage's factors, the solid gets patches, and a
+#: displacement of degree 1 there. That bounds the memory, but takes two or three times the iterations.
+MOST_FIRST_STAGE_FILL = 2000
+#: The first stage changes slowly. It is renewed after this many uses for each iteration that this costs.
+FIRST_STAGE_USES = 8
+#: The preconditioner is strengthened once a solve has taken so many iterations, each of which left more than
+#: this share of the residual on average: by a new first stage, by patches of the fluid, by the whole solid.
+WITH_OLD_FIRST_STAGE, WITHOUT_FLUID_PATCHES, WITH_LINEAR_SOLID = (10, 0.65), (6, 0.6), (30, 0.9)
 #: By how much GMRES reduces the residual: within an iteration that corrects what it leaves, and on its own.
-KRYLOV_TOLERANCE, ACCURATE_KRYLOV_TOLERANCE = 0.03, 1e-8
+KRYLOV_TOLERANCE, ACCURATE_KRYLOV_TOLERANCE = 0.1, 1e-8
 
 # The choice of a preset
 

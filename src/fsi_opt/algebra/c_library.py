@@ -16,6 +16,8 @@ _C_TYPES = {
     "q": "int64_t[]",
     "i": "int32_t[]",
     "b": "int8_t[]",
+    "H": "uint16_t[]",
+    "L": "uint64_t[]",
 }
 _SPARSE = "typedef struct { int64_t height; int32_t *starts, *columns; double *values; } Sparse;"
 

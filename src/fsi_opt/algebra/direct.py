@@ -6,9 +6,10 @@ import numpy as np
 import scipy.linalg
 
 from fsi_opt import tuning
-from fsi_opt.algebra.frontal import Factors, Precision
+from fsi_opt.algebra.frontal import Factors, Storage
 from fsi_opt.algebra.matrices import SharedMatrix
 from fsi_opt.algebra.ordering import Graph
+from fsi_opt.algebra.sparse import mirrors_of
 from fsi_opt.parallel import total
 
 
@@ -18,8 +19,7 @@ class Substructures:
     def __init__(self, matrix: SharedMatrix) -> None:
         self.matrix, halo, comm = matrix, matrix.halo, matrix.comm
         shared = halo.sum_shared(np.ones(len(halo.numbers))) > 1
-        self.graph = Graph(matrix.local, matrix.multipliers, shared)
-        self.tree = self.graph.tree()
+        self.tree = Graph(matrix.local, matrix.multipliers, shared).tree()
         everyones = np.unique(np.concatenate(comm.allgather(halo.numbers[shared])))
         #: The size of the dense system, and the place in it of each of this rank's shared rows.
         self.shared_count = len(everyones)
@@ -37,17 +37,17 @@ class Substructures:
 class DirectSolver:
     """Its solutions have about the relative error that `error` reports. Every method is collective."""
 
-    def __init__(self, parts: Substructures, precision: Precision) -> None:
-        self._parts, self._precision, self._halo = parts, precision, parts.matrix.halo
-        self._factors = Factors(parts.graph, parts.tree, precision)
-        self._owned = parts.tree.positions(len(self._halo.numbers))[self._halo.owned].astype(np.intp)
-        (self._getrf, self._getrs) = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), dtype=precision)
+    def __init__(self, parts: Substructures, storage: Storage) -> None:
+        self._parts, self._precision, self._halo = parts, storage.precision, parts.matrix.halo
+        self._factors, self._mirrors = Factors(parts.tree, storage), mirrors_of(parts.matrix.local)
+        self._owned = parts.tree.positions[self._halo.owned].astype(np.intp)
+        (self._getrf, self._getrs) = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), dtype=self._precision)
         self._trial: np.ndarray | None = None
 
     def factorise(self) -> bool:
         """Take the matrix's present values. False if that has plainly failed."""
         parts, comm = self._parts, self._halo.comm
-        own = self._factors.factorise()
+        own = self._factors.factorise(parts.matrix.local, self._mirrors)
         if comm.allreduce(own is None) or own is None:
             return False
         if parts.shared_count:

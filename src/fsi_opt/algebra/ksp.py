@@ -95,8 +95,9 @@ class Ksp:
         self._vectors = matrix.createVecs()
         while True:
             self.ksp.setOperators(matrix)
-            if preconditioner is not None and self._is_new:
+            if preconditioner is not None and self.ksp.getPC().getPythonContext() is None:
                 self.ksp.getPC().setPythonContext(preconditioner)
+                self.ksp.setMonitor(preconditioner.watch)
             with self._own_options():
                 self.ksp.setUp()
                 self.ksp.getPC().setUpOnBlocks()

@@ -1,5 +1,6 @@
 """Matrices over all ranks."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -35,11 +36,22 @@ class SharedMatrix:
     """
 
     def __init__(
-        self, local: Csr, halo: Halo, blocks: dict[str, np.ndarray], multipliers: np.ndarray
+        self,
+        local: Csr,
+        halo: Halo,
+        blocks: dict[str, np.ndarray],
+        multipliers: np.ndarray,
+        interpolation: Callable[[], Csr] | None = None,
     ) -> None:
-        """`blocks` masks the local rows of each named unknown, and `multipliers` those with no diagonal."""
+        """`blocks` masks the local rows of each named unknown, and `multipliers` those with no diagonal.
+
+        `interpolation` makes the square matrix that gives the solid's displacement at all local nodes from
+        that at the vertices. Its other rows are empty.
+        """
         self.local, self.halo, self.comm = local, halo, halo.comm
-        self.blocks, self.multipliers = blocks, multipliers
+        self.blocks, self.multipliers, self.interpolation = blocks, multipliers, interpolation
+        #: The owned part of the diagonal of `equilibrate`'s D.
+        self.scales = np.ones(halo.owned_count)
 
     @classmethod
     def from_rows(cls, comm: MPI.Comm, rows: Csr) -> "SharedMatrix":
@@ -57,7 +69,11 @@ class SharedMatrix:
         return cls(local, halo, {}, halo.sum_shared(local.diagonal()) == 0)
 
     def __matmul__(self, owned: np.ndarray) -> np.ndarray:
-        return self.halo.sum_to_owned(self.local @ self.halo.to_local(owned))
+        return self.halo.sum_to_owned(self._grouped @ self.halo.to_local(owned))
+
+    @cached_property
+    def _grouped(self) -> sparse.GroupedRows:
+        return sparse.GroupedRows(self.local)
 
     @cached_property
     def diagonal_entries(self) -> np.ndarray:
@@ -72,6 +88,17 @@ class SharedMatrix:
         self._view.stateIncrease()
         return self._view
 
+    def shell(self) -> PETSc.Mat:
+        """One that only multiplies, and so needs no memory."""
+        sizes = (self.halo.owned_count, self.halo.size)
+        shell = PETSc.Mat().createPython((sizes, sizes), self, comm=self.comm)
+        shell.setUp()
+        return shell
+
+    def mult(self, shell: PETSc.Mat, given: PETSc.Vec, product: PETSc.Vec) -> None:
+        """What PETSc calls for `shell`."""
+        product.array_w[:] = self @ given.array_r
+
     @cached_property
     def _assembler(self) -> Assembler:
         numbers, owned = self.halo.numbers, self.halo.owned_count
@@ -82,8 +109,8 @@ class SharedMatrix:
         arrays = self.local.indptr, self.local.indices, self.local.data
         return PETSc.Mat().createAIJWithArrays(self.local.shape, arrays, comm=self.comm)
 
-    def equilibrate(self) -> np.ndarray:
-        """Replace A by D A D, which is the same in any units, and return the owned part of D's diagonal.
+    def equilibrate(self) -> None:
+        """Replace A by D A D, which is the same in any units.
 
         It has a unit diagonal, except in the multipliers' rows. Those have unit length, so their Schur
         complement is of the order of 1 too.
@@ -95,12 +122,13 @@ class SharedMatrix:
         squares = self.halo.sum_shared(squares)[rows]
         scales[rows] = np.where(squares > 0, squares, 1) ** -0.5
         sparse.scale(self.local, scales)
-        return scales[self.halo.owned]
+        self.scales = scales[self.halo.owned]
 
 
 def localised(comm: MPI.Comm, owned: np.ndarray, matrices: list[Csr]) -> tuple[Halo, list[Csr]]:
     """Renumber some matrices' columns from global to local: the `owned` ones, then the others in use."""
-    ghosts = np.setdiff1d(np.concatenate([matrix.indices for matrix in matrices]), owned)
+    used = np.concatenate([matrix.indices for matrix in matrices])
+    ghosts = np.unique(used[~np.isin(used, owned)])
     numbers = np.concatenate([owned, ghosts])
     order = np.argsort(numbers)
 

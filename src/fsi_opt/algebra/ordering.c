@@ -64,8 +64,3 @@ void find_updates(const Sparse *matrix, const int32_t *positions, Tree *tree, in
         *waiting++ = front;
     }
 }
-
-/* For each entry (i, j) of a symmetric pattern, where (j, i) lies. `next` is a copy of the rows' starts. */
-void find_mirrors(const Sparse *matrix, int32_t *next, int32_t *mirrors) {
-    FOR(entry, matrix->starts[matrix->height]) mirrors[entry] = next[matrix->columns[entry]]++;
-}

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fsi_opt import tuning
 from fsi_opt.algebra.c_library import CLibrary
 from fsi_opt.algebra.matrices import petsc_matrix
-from fsi_opt.algebra.sparse import Csr, compact, pattern_of
+from fsi_opt.algebra.sparse import Csr, row_hashes, submatrix
 
 TREE = "typedef struct { int64_t count, *update_starts; int32_t *rows, *firsts, *children, *updates; } Tree;"
 _DECLARATIONS = """
@@ -21,7 +21,6 @@ void advance_dominated(const Sparse *, const int8_t *, double *, int32_t *);
 void elimination_tree(const Sparse *, const int64_t *, int32_t *, int64_t *, int32_t *);
 void amalgamate(int64_t, const int32_t *, const int64_t *, double, double, int64_t *, int32_t *);
 void find_updates(const Sparse *, const int32_t *, Tree *, int32_t *, int32_t *);
-void find_mirrors(const Sparse *, int32_t *, int32_t *);
 """
 
 
@@ -65,9 +64,10 @@ class Tree:
         own, rest = (sizes[:-1].astype(float) for sizes in self.shapes)
         return float(np.sum((own + rest) ** 3 - rest**3) * 2 / 3)
 
-    def positions(self, size: int) -> np.ndarray:
-        """For each of a matrix's rows, its position or −1."""
-        positions = np.full(size, -1, dtype=np.int32)
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """That of each of the matrix's rows."""
+        positions = np.empty(len(self.rows), dtype=np.int32)
         positions[self.rows] = np.arange(len(self.rows))
         return positions
 
@@ -85,31 +85,22 @@ class Graph:
         """The masks of the rows that have no diagonal, and of those that no tree eliminates."""
         self.matrix, self._multipliers, size = matrix, multipliers, matrix.shape[0]
         kept = np.zeros(size, dtype=bool) if kept is None else kept
-        keys = np.random.default_rng(0).integers(2**62, size=size)
-        hashes = np.add.reduceat(keys[matrix.indices], matrix.indptr[:-1]) + kept if size else keys
+        hashes = row_hashes(matrix) + kept
         _, leaders, nodes = np.unique(hashes, return_index=True, return_inverse=True)
         # In the rows' own order, so that neighbours lie close together in memory.
         order = np.argsort(leaders)
         #: The node of each row.
         self.nodes, leaders = np.argsort(order)[nodes], leaders[order]
         #: Between the nodes.
-        self.links = compact(pattern_of(matrix)[leaders][:, leaders], bool)
+        self.links = submatrix(matrix, leaders, leaders)
         self.weights = np.bincount(self.nodes, minlength=len(leaders))
         self._late = np.bincount(self.nodes, multipliers, minlength=len(leaders)) > 0
         self._kept = kept[leaders]
 
-    @cached_property
-    def mirrors(self) -> np.ndarray:
-        """For each entry (i, j) of the matrix, where (j, i) lies."""
-        mirrors = np.empty(self.matrix.nnz, dtype=np.int32)
-        _library().call("find_mirrors", self.matrix, self.matrix.indptr.copy(), mirrors)
-        return mirrors
-
-    def tree(self, nodes: np.ndarray | None = None) -> Tree:
-        """The fronts of the submatrix of some nodes, or of all."""
-        nodes = np.arange(len(self.weights)) if nodes is None else nodes
-        inner = self._ordered(nodes[~self._kept[nodes]])
-        nodes, count = np.concatenate([inner, nodes[self._kept[nodes]]]), len(inner)
+    def tree(self) -> Tree:
+        """The fronts of the matrix."""
+        inner = self._ordered(np.flatnonzero(~self._kept))
+        nodes, count = np.concatenate([inner, np.flatnonzero(self._kept)]), len(inner)
         weights, parents, below = (
             self.weights[nodes],
             np.empty(len(nodes), np.int32),
@@ -129,27 +120,24 @@ class Graph:
         family = scipy.sparse.csr_array((np.ones(len(tops)), (above, tops)), shape=(count + 1,) * 2)
         order = scipy.sparse.csgraph.depth_first_order(family, count, return_predecessors=False)[::-1]
 
-        ranks = np.full(len(self.weights), -1)
+        ranks = np.empty(len(nodes), dtype=int)
         turn = np.empty(count + 1, dtype=int)
         turn[order] = np.arange(len(order))
         ranks[nodes[np.argsort(turn[fronts], kind="stable")]] = np.arange(len(nodes))
-        rows = np.flatnonzero(ranks[self.nodes] >= 0)
         update_starts = np.cumsum([0, *below[order[:-1]], 0], dtype=np.int64)
         tree = Tree(
-            rows[np.argsort(ranks[self.nodes[rows]], kind="stable")].astype(np.int32),
+            np.argsort(ranks[self.nodes], kind="stable").astype(np.int32),
             np.cumsum([0, *sizes[order]], dtype=np.int32),
             np.diff(family.indptr)[order].astype(np.int32),
             np.empty(update_starts[-1], dtype=np.int32),
             update_starts,
         )
-        work = np.full(len(rows), -1, dtype=np.int32), np.empty(len(order), dtype=np.int32)
-        _library().call(
-            "find_updates", self.matrix, tree.positions(len(self.nodes)), tree.struct(_library()), *work
-        )
+        work = np.full(len(tree.rows), -1, dtype=np.int32), np.empty(len(order), dtype=np.int32)
+        _library().call("find_updates", self.matrix, tree.positions, tree.struct(_library()), *work)
         return tree
 
     def _between(self, nodes: np.ndarray) -> Csr:
-        return compact(self.links[nodes][:, nodes], bool)
+        return submatrix(self.links, nodes, nodes)
 
     def _ordered(self, nodes: np.ndarray) -> np.ndarray:
         """By METIS's nested dissection, but with each multiplier after the nodes of the edges at it.

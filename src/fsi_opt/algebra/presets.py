@@ -2,7 +2,7 @@
 
 | The system | Its solver |
 |---|---|
-| By default | Our own factors in single precision; if those prove too poor, in double; and then MUMPS |
+| By default | Our own factors in ever more digits, until they prove good enough; and then MUMPS |
 | With PETSc options, or wanted to full accuracy | A KSP with MUMPS |
 | Under the `iterative` preset | A KSP with FGMRES and the preconditioner of `schwarz` |
 """
@@ -15,7 +15,7 @@ import numpy as np
 
 from fsi_opt import tuning
 from fsi_opt.algebra.direct import DirectSolver, Substructures
-from fsi_opt.algebra.frontal import Precision
+from fsi_opt.algebra.frontal import Storage
 from fsi_opt.algebra.ksp import Ksp, not_finite, outside_options, singular
 from fsi_opt.algebra.matrices import SharedMatrix
 from fsi_opt.algebra.schwarz import TwoStagePreconditioner
@@ -69,8 +69,8 @@ class _Backend(Protocol):
 
 
 class _OwnFactors:
-    def __init__(self, parts: Substructures, precision: Precision, tolerance: float) -> None:
-        self._solver, self._tolerance = DirectSolver(parts, precision), tolerance
+    def __init__(self, parts: Substructures, storage: Storage, tolerance: float) -> None:
+        self._solver, self._tolerance = DirectSolver(parts, storage), tolerance
         fixed, per_operation = tuning.FACTORISATION_COST
         self.setup_cost = fixed + per_operation * parts.operations * parts.matrix.comm.size / max(
             parts.entries, 1
@@ -100,7 +100,9 @@ class _Petsc:
     def factorise(self) -> bool:
         if self._preconditioner and not self._preconditioner.factorise():
             return False
-        self._ksp.set_up(self._matrix.petsc(), self._preconditioner)
+        self._ksp.set_up(
+            self._matrix.shell() if self._preconditioner else self._matrix.petsc(), self._preconditioner
+        )
         return True
 
     def solve(self, right_side: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -114,12 +116,19 @@ class EscalatingSolver:
         self._settings, self._name, self._accurate = settings, name, accurate
         self._backend: _Backend | None = None
         self._matrix: SharedMatrix | None = None
+        self._parts: Substructures | None = None
         self._section = "mesh motion" if name == "mesh" else "solves"
 
     @property
     def setup_cost(self) -> float:
         assert self._backend is not None
         return self._backend.setup_cost
+
+    def substructures(self, matrix: SharedMatrix) -> Substructures:
+        """What the matrix's own factors would cost."""
+        if self._parts is None or self._parts.matrix is not matrix:
+            self._parts = Substructures(matrix)
+        return self._parts
 
     def _backends(self, matrix: SharedMatrix) -> Iterator[_Backend]:
         name, comm = self._name, matrix.comm
@@ -138,17 +147,21 @@ class EscalatingSolver:
                 ksp = Ksp(comm, name, options | {"pc_type": "python"}, typed)
                 yield _Petsc(matrix, ksp, TwoStagePreconditioner(matrix, first_stage))
             return
-        if not typed and not self._accurate and (parts := Substructures(matrix)).is_practical:
-            if name != "mesh":
-                yield _OwnFactors(parts, np.float32, tuning.ROUGH_ERROR)
-            yield _OwnFactors(parts, np.float64, tuning.MESH_ERROR if name == "mesh" else tuning.ROUGH_ERROR)
+        if not typed and not self._accurate and (parts := self.substructures(matrix)).is_practical:
+            if name == "mesh":
+                yield _OwnFactors(parts, Storage.SYMMETRIC, tuning.MESH_ERROR)
+            else:
+                if parts.entries > tuning.CACHED_ENTRIES:
+                    yield _OwnFactors(parts, Storage.HALF, tuning.ROUGH_ERROR)
+                yield _OwnFactors(parts, Storage.SINGLE, tuning.ROUGH_ERROR)
+                yield _OwnFactors(parts, Storage.DOUBLE, tuning.ROUGH_ERROR)
         log.debug("The %s system is factorised by MUMPS.", name)
         yield _Petsc(matrix, Ksp(comm, name, _MUMPS if comm.size == 1 else _PARALLEL_MUMPS, typed))
 
     def factorise(self, matrix: SharedMatrix) -> None:
         count(f"{self._name} factorisations")
         with section("factorisation"):
-            self._scales = matrix.equilibrate()
+            matrix.equilibrate()
             # A wild iterate is no reason to give up a backend.
             if matrix.comm.allreduce(not np.isfinite(matrix.local.data.sum())):
                 raise not_finite(self._name)
@@ -163,9 +176,10 @@ class EscalatingSolver:
 
     def solve(self, right_side: np.ndarray, transposed: bool = False) -> np.ndarray:
         assert self._backend is not None
+        assert self._matrix is not None
         count(f"{self._name} solves")
         with section(self._section):
-            scales = self._scales if right_side.ndim == 1 else self._scales[:, None]
+            scales = self._matrix.scales if right_side.ndim == 1 else self._matrix.scales[:, None]
             solution = self._backend.solve(scales * right_side, transposed)
             solution *= scales
             return solution

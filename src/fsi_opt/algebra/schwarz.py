@@ -2,194 +2,210 @@
 
 First the solid, the pressure and the lumped unknowns are solved for together, with the fluid's velocity
 eliminated as if its block were diagonal. That deals with the added mass, with a thin or nearly incompressible
-wall and with Windkessels, all of which act over the whole domain. What is left is local: convection and
-viscosity. Restricted additive Schwarz (Cai and Sarkis, 1999) removes it, on overlapping patches of the fluid.
+wall and with Windkessels, all of which act over the whole domain. A solid whose factors would
+fill too much takes part only with a displacement of degree 1.
+
+What is left is local: convection, viscosity, and such a solid's finer motion. Overlapping patches remove it.
+The fluid gets them only once GMRES proves slow without, as a short step leaves them little to do.
 """
 
+import logging
+from typing import Protocol
+
 import numpy as np
-import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fsi_opt import tuning
-from fsi_opt.algebra import sparse
-from fsi_opt.algebra.frontal import Factors
+from fsi_opt.algebra.direct import Substructures
 from fsi_opt.algebra.halo import Halo, first_row
-from fsi_opt.algebra.matrices import SharedMatrix, owned_rows, petsc_matrix
-from fsi_opt.algebra.ordering import Graph
+from fsi_opt.algebra.matrices import SharedMatrix, localised
+from fsi_opt.algebra.overlap import Overlap
+from fsi_opt.algebra.patches import Patch, cover
 from fsi_opt.algebra.solver import LinearSolver
-from fsi_opt.algebra.sparse import Csr, ProjectedSum, compact, pattern_of
+from fsi_opt.algebra.sparse import (
+    Csr,
+    GroupedRows,
+    ProjectedSum,
+    compact,
+    diagonal,
+    pattern_of,
+    row_squares,
+    submatrix,
+)
+from fsi_opt.timing import section
+
+log = logging.getLogger("fsi_opt")
 
 
-class Overlap:
-    """This rank's rows of an assembled matrix, and two layers of their neighbours, as a square matrix."""
+class FirstStageSolver(LinearSolver, Protocol):
+    def substructures(self, matrix: SharedMatrix) -> Substructures:
+        """What the matrix's factors would cost."""
 
-    def __init__(self, matrix: SharedMatrix) -> None:
-        self._matrix, halo = matrix, matrix.halo
-        self.halo, self.local = halo, matrix.local
-        if matrix.comm.size > 1:
-            self._rows = PETSc.IS().createStride(halo.owned_count, halo.start, 1, comm=MPI.COMM_SELF)
-            matrix.petsc().increaseOverlap(self._rows, 2)
-            self._rows.sort()
-            self.halo, self.local = (
-                Halo(matrix.comm, halo.owned_count, self._rows.array.astype(int)),
-                self._fetched(),
-            )
-        self.owned = np.zeros(len(self.halo.numbers), dtype=bool)
-        self.owned[self.halo.owned] = True
 
-    def _fetched(self) -> Csr:
-        (submatrix,) = self._matrix.petsc().createSubMatrices([self._rows])
-        return compact(owned_rows(submatrix))
-
-    def update(self) -> None:
-        """Take the matrix's present values."""
-        if self._matrix.comm.size > 1:
-            self.local.data[:] = self._fetched().data
-
-    def mask(self, local: np.ndarray) -> np.ndarray:
-        """A mask of the matrix's own local rows, as one of these."""
-        return self.halo.to_local(local[self._matrix.halo.owned].astype(np.int8)) > 0
+def _block(matrix: SharedMatrix, name: str) -> np.ndarray:
+    return matrix.blocks.get(name, np.zeros_like(matrix.multipliers))
 
 
 class GlobalStage:
-    """Solves with the velocity's block replaced by a diagonal one."""
+    """The first stage. Every method is collective."""
 
     def __init__(
-        self, overlap: Overlap, velocity: np.ndarray, solid: np.ndarray, solver: LinearSolver
+        self, matrix: SharedMatrix, overlap: Overlap, interpolation: Csr | None, solver: FirstStageSolver
     ) -> None:
-        self._overlap, self._velocity, self._solver = overlap, velocity, solver
-        matrix, owned, comm = overlap.local, overlap.owned, overlap.halo.comm
-        kept = np.flatnonzero(~velocity & (pattern_of(matrix) @ owned))
-        count = int(np.count_nonzero(~velocity & owned))
-        numbers = np.cumsum(~velocity[owned]) - 1 + first_row(comm, count)
-        halo = Halo(comm, count, overlap.halo.to_local(numbers)[kept])
-        self._inner, self._kept = np.flatnonzero(velocity & owned), kept
-        #: The owned entries of a vector that are the velocity's, and the others.
-        self._own_inner, self._own_kept = np.flatnonzero(velocity[owned]), np.flatnonzero(~velocity[owned])
-        identity = scipy.sparse.eye_array(len(owned), format="csr")
-        self._pick_kept, self._pick_inner = compact(identity[:, kept]), compact(identity[:, self._inner])
-        # The solid's own rows take no share of the complement: it is small there, and would widen their
-        # stencil.
-        self._fluid = scipy.sparse.diags_array((~solid[kept]).astype(float), format="csr")
-        self._fluid.eliminate_zeros()
+        """Without an `interpolation`, the solid takes part whole."""
+        self._matrix, self._overlap, self._solver = matrix, overlap, solver
+        velocity, displacement = _block(matrix, "velocity"), _block(matrix, "displacement")
+        spread = diagonal(~velocity)
+        if interpolation is not None:
+            spread = diagonal(~velocity & ~displacement) + interpolation
+        #: Which of the overlap's rows are this stage's unknowns.
+        self.kept = overlap.mask(spread.diagonal() != 0)
+        self._velocity, self._others = np.flatnonzero(velocity), np.flatnonzero(~velocity)
+        self._own_velocity = velocity[matrix.halo.owned]
 
-        left, right = self._couplings(pattern_of(matrix))
-        self._sum = ProjectedSum(
-            [scipy.sparse.diags_array(owned.astype(float)) @ self._pick_kept, self._fluid],
-            [matrix, compact(self._fluid @ left @ (right @ self._fluid))],
-            [self._pick_kept, self._fluid],
-        )
-        self._schur = SharedMatrix(self._sum.matrix, halo, {}, np.zeros(len(kept), dtype=bool))
+        # The rows that are left out add to the pressures' block. For a solid's pressure, that makes it stable
+        # beside a displacement of degree 1. The displacement's block would gain little, and a wider stencil.
+        self._left_out = np.flatnonzero(~self.kept & overlap.owned)
+        pressures = np.flatnonzero(overlap.mask(~velocity & ~displacement))
+        self._pressures = pressures[np.diff(submatrix(overlap.local, pressures, self._left_out).indptr) > 0]
+        left, right = map(pattern_of, _couplings(overlap.local, self._pressures, self._left_out))
 
-    def _couplings(self, matrix: Csr) -> tuple[Csr, Csr]:
-        return (matrix @ self._pick_inner)[self._kept], (matrix @ self._pick_kept)[self._inner]
+        spread = overlap.rows(compact(spread))
+        halo, (self._spread, to_pressures) = self._numbered([spread[overlap.places], spread[self._pressures]])
+        tests = [self._spread, to_pressures]
+        self._sum = ProjectedSum(tests, [matrix.local, compact(left @ right, bool)], tests)
+        self.system = SharedMatrix(self._sum.matrix, halo, {}, np.zeros(len(halo.numbers), dtype=bool))
+        self._spread = self._spread[self._others]
+        #: The matrix's, when it was factorised.
+        self._scales: np.ndarray | None = None
+
+    def _numbered(self, matrices: list[Csr]) -> tuple[Halo, list[Csr]]:
+        """Renumber some matrices' columns from the whole system's global rows to this stage's local ones."""
+        whole, kept = self._matrix.halo, self.kept[self._overlap.owned]
+        count, owned = int(np.count_nonzero(kept)), whole.start + np.arange(whole.owned_count)
+        columns, matrices = localised(whole.comm, owned, matrices)
+        numbers = columns.to_local(np.where(kept, first_row(whole.comm, count) + np.cumsum(kept) - 1, -1))
+        used = np.flatnonzero(numbers >= 0)
+        return Halo(whole.comm, count, numbers[used]), [compact(each[:, used]) for each in matrices]
 
     def factorise(self) -> None:
-        matrix = self._overlap.local
+        matrix, overlap = self._matrix, self._overlap
         # Convection can cancel a diagonal entry, so a row's length stands for it.
-        self._inverse = sparse.row_squares(matrix, self._inner, self._velocity.astype(float)) ** -0.5
-        self._left, right = self._couplings(matrix)
-        self._right = scipy.sparse.diags_array(self._inverse) @ right
-        complement = compact((self._fluid @ self._left) @ (self._right @ self._fluid))
-        self._sum.update([1.0, -1.0], [matrix, complement])
-        self._solver.factorise(self._schur)
+        inverse = np.zeros(len(self.kept))
+        inverse[self._left_out] = row_squares(overlap.local, self._left_out, 1.0 * ~self.kept) ** -0.5
+        left, right = _couplings(overlap.local, self._pressures, self._left_out)
+        left.data *= inverse[self._left_out][left.indices]
+        self._sum.update([1.0, -1.0], [matrix.local, compact(left @ right)])
+        self._solver.factorise(self.system)
+        self._inverse = inverse[overlap.owned] * self._own_velocity
+        self._left, self._right = map(GroupedRows, _couplings(matrix.local, self._others, self._velocity))
+        self._scales, self._uses = matrix.scales, 0
+
+    @property
+    def is_current(self) -> bool:
+        """Whether its factors are of the matrix's present values."""
+        return self._scales is self._matrix.scales
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it has no factors, or has used them so often that new ones add little to the cost."""
+        return self._scales is None or self._uses > tuning.FIRST_STAGE_USES * self._solver.setup_cost
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        halo, result = self._schur.halo, np.empty(len(residual))
-        free = self._inverse * residual[self._own_inner]
-        result[self._own_kept] = kept = self._solver.solve(
-            residual[self._own_kept] - halo.sum_to_owned(self._left @ free)
+        assert self._scales is not None
+        self._uses += 1
+        rescaling = self._scales / self._matrix.scales
+        return rescaling * self._solve(rescaling * residual)
+
+    def _solve(self, residual: np.ndarray) -> np.ndarray:
+        whole, halo, free = self._matrix.halo, self.system.halo, self._inverse * residual
+        local = np.zeros(len(whole.numbers))
+        local[whole.owned] = residual
+        rest = local[self._others] - self._left @ whole.to_local(free)[self._velocity]
+        kept = self._solver.solve(halo.sum_to_owned(self._spread.T @ rest))
+        local[self._others] = others = self._spread @ halo.to_local(kept)
+        forces = np.zeros(len(local))
+        forces[self._velocity] = self._right @ others
+        return np.where(
+            self._own_velocity, free - self._inverse * whole.sum_to_owned(forces), local[whole.owned]
         )
-        result[self._own_inner] = free - self._right @ halo.to_local(kept)
-        return result
 
 
-class Patches:
-    """Each has some of this rank's rows of the fluid, a layer of pressures around them, and all their
-    velocities.
-    """
-
-    def __init__(self, overlap: Overlap, fluid: np.ndarray, pressure: np.ndarray) -> None:
-        self._overlap, graph = overlap, Graph(overlap.local, pressure)
-        count = len(graph.weights)
-        in_fluid, own, has_pressure = (
-            np.bincount(graph.nodes, mask, count) > 0 for mask in (fluid, fluid & overlap.owned, pressure)
-        )
-        self._patches: list[tuple[Factors, np.ndarray, np.ndarray]] = []
-        places = np.cumsum(overlap.owned) - 1
-        for core in _partition(graph, np.flatnonzero(own)):
-            inside = np.zeros(count, dtype=bool)
-            inside[core] = True
-            for kind in (has_pressure, in_fluid & ~has_pressure):
-                reached = graph.links[np.flatnonzero(inside & has_pressure)].indices
-                inside[reached[kind[reached]]] = True
-            tree = graph.tree(np.flatnonzero(inside))
-            written = np.flatnonzero(
-                np.isin(graph.nodes[tree.rows], core) & (fluid & overlap.owned)[tree.rows]
-            )
-            self._patches.append((Factors(graph, tree, np.float32), written, places[tree.rows[written]]))
-
-    def factorise(self) -> bool:
-        """False if the matrix is not finite."""
-        return all(factors.factorise() is not None for factors, _, _ in self._patches)
-
-    def add(self, residual: np.ndarray, result: np.ndarray) -> None:
-        """Add each patch's solution on its own rows."""
-        residual = self._overlap.halo.to_local(residual)
-        for factors, written, places in self._patches:
-            factors.eliminate(residual)
-            result[places] += factors.substitute()[written]
-
-
-def _partition(graph: Graph, nodes: np.ndarray) -> list[np.ndarray]:
-    """Compact groups of about PATCH_ROWS rows each, by METIS."""
-    count = round(graph.weights[nodes].sum() / tuning.PATCH_ROWS)
-    if count < 2:
-        return [nodes][: len(nodes)]
-    partitioner, owners = (
-        PETSc.MatPartitioning().create(MPI.COMM_SELF),
-        PETSc.IS().createGeneral([], MPI.COMM_SELF),
-    )
-    links = petsc_matrix(MPI.COMM_SELF, graph.links[nodes][:, nodes], len(nodes))
-    partitioner.setAdjacency(links)  # which keeps no reference of its own
-    partitioner.setType("parmetis")
-    partitioner.setOptionsPrefix("patches_")
-    options = PETSc.Options("patches_")
-    options["mat_partitioning_nparts"] = count  # which petsc4py has no method for
-    partitioner.setFromOptions()
-    del options["mat_partitioning_nparts"]
-    partitioner.apply(owners)
-    return [nodes[owners.array == number] for number in np.unique(owners.array)]
+def _couplings(matrix: Csr, these: np.ndarray, those: np.ndarray) -> tuple[Csr, Csr]:
+    return submatrix(matrix, these, those), submatrix(matrix, those, these)
 
 
 class TwoStagePreconditioner:
-    """The context of a PETSc PC of the type `python`. Every method is collective."""
+    """The context of a PETSc PC of the type `python`, for FGMRES. Every method is collective."""
 
-    def __init__(self, matrix: SharedMatrix, solver: LinearSolver) -> None:
+    def __init__(self, matrix: SharedMatrix, solver: FirstStageSolver) -> None:
         """`solver` is for the first stage's system."""
-        self._overlap = overlap = Overlap(matrix)
-        nothing = np.zeros(len(matrix.multipliers), dtype=bool)
-        velocity, solid = (
-            overlap.mask(matrix.blocks.get(name, nothing)) for name in ("velocity", "displacement")
+        self._matrix, self._solver, self._overlap = matrix, solver, Overlap(matrix)
+        displacement, pressure = _block(matrix, "displacement"), _block(matrix, "pressure")
+        self._global = GlobalStage(matrix, self._overlap, None, solver)
+        #: By side, for those that have them.
+        self._patches: dict[str, list[Patch]] = {}
+        system = self._global.system
+        too_full = (
+            matrix.comm.allreduce(solver.substructures(system).tree.entries)
+            > tuning.MOST_FIRST_STAGE_FILL * system.halo.size
         )
-        pressure = overlap.mask(matrix.multipliers)
-        self._global = GlobalStage(overlap, velocity, solid, solver)
-        self._patches = Patches(overlap, velocity | pressure, pressure)
-        self._fluid = np.flatnonzero((velocity | pressure) & overlap.owned)
-        self._own_fluid = np.flatnonzero((velocity | pressure)[overlap.owned])
+        if too_full and matrix.interpolation and "displacement" in matrix.blocks:
+            self._global = GlobalStage(matrix, self._overlap, matrix.interpolation(), solver)
+            self._patches["solid"] = self._cover(displacement | matrix.multipliers & ~pressure)
+
+    def _cover(self, region: np.ndarray) -> list[Patch]:
+        overlap = self._overlap
+        multipliers = overlap.mask(self._matrix.multipliers)
+        return cover(overlap.local, overlap.mask(region), overlap.owned, self._global.kept, multipliers)
 
     def factorise(self) -> bool:
         """Take the matrix's present values. False if they are not finite."""
         self._overlap.update()
+        if self._global.is_due:
+            self._global.factorise()
+        regular = all(patch.factorise() for patches in self._patches.values() for patch in patches)
+        return not self._matrix.comm.allreduce(not regular)
+
+    def watch(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        """The KSP's monitor. It turns to a stronger and dearer preconditioner when a solve is slow."""
+        if not iteration:
+            self._since = 0, residual
+        taken, gained = iteration - self._since[0], residual / (self._since[1] or 1)
+        if not self._global.is_current:
+            (patience, rate), remedy = tuning.WITH_OLD_FIRST_STAGE, self._global.factorise
+        elif "velocity" in self._matrix.blocks and "fluid" not in self._patches:
+            (patience, rate), remedy = tuning.WITHOUT_FLUID_PATCHES, self._add_fluid_patches
+        elif "solid" in self._patches:
+            (patience, rate), remedy = tuning.WITH_LINEAR_SOLID, self._take_whole_solid
+        else:
+            return
+        if taken >= patience and gained > rate**taken:
+            self._since = iteration, residual
+            with section("factorisation"):
+                remedy()
+
+    def _add_fluid_patches(self) -> None:
+        log.debug("The preconditioner gets patches of the fluid.")
+        self._patches["fluid"] = self._cover(
+            _block(self._matrix, "velocity") | _block(self._matrix, "pressure")
+        )
+        for patch in self._patches["fluid"]:
+            patch.factorise()
+
+    def _take_whole_solid(self) -> None:
+        log.debug("The preconditioner's first stage takes the whole solid.")
+        del self._patches["solid"]
+        self._global = GlobalStage(self._matrix, self._overlap, None, self._solver)
         self._global.factorise()
-        return not self._overlap.halo.comm.allreduce(not self._patches.factorise())
 
     def apply(self, pc: PETSc.PC, given: PETSc.Vec, answer: PETSc.Vec) -> None:
-        overlap, residual = self._overlap, given.array_r
-        result, rest = self._global(residual), np.zeros(len(residual))
-        rest[self._own_fluid] = residual[self._own_fluid] - sparse.rows_times(
-            overlap.local, self._fluid, overlap.halo.to_local(result)
-        )
-        self._patches.add(rest, result)
+        result = self._global(given.array_r)
+        if self._patches:
+            halo = self._overlap.halo
+            residual, result = halo.to_local(given.array_r), halo.to_local(result)
+            for patches in self._patches.values():
+                for patch in patches:
+                    patch.relax(residual, result)
+            result = result[halo.owned]
         answer.array_w[:] = result
