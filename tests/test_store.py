@@ -30,6 +30,7 @@ def test_history_and_summary_give_the_exact_answer(tmp_path):
     assert (summary["status"], summary["steps"], summary["time"]) == ("finished", 250, 2.5)
     assert summary["mean_iterations"] == 2
     expected = {"final": 0, "mean": 0, "amplitude": 1, "frequency": 1}
+    expected |= {"average": 0, "rms": 0.5**0.5, "dominant_frequency": 1, "growth_rate": 0}
     assert summary["quantities"]["sine"] == pytest.approx(expected, abs=1e-5)
     assert summary["quantities"]["empty"] == {"final": None}
     assert result.case.time.end == 2.5

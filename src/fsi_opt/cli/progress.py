@@ -1,5 +1,6 @@
 """A run's progress: a bar on a terminal, plain lines in a log."""
 
+import math
 from time import perf_counter
 from typing import TYPE_CHECKING, Self
 
@@ -52,6 +53,8 @@ class RunProgress:
             f"t = {simulation.time:.6g} of {self._end:g}, step {simulation.steps}, "
             f"{simulation.iterations} iterations, {terminal.duration(elapsed * (1 - done) / done)} left"
         )
+        if test := simulation.periodicity:
+            text += " at most" + ("" if math.isnan(test.change) else f", cycles differ by {test.change:.2g}")
         if self._on_terminal:
             self._bar.update(self._task, completed=done, description=text, refresh=True)
             self._due = now + _BAR_SECONDS

@@ -115,13 +115,15 @@ def _resume_command(folder: Path, model: Path | None) -> str:
 
 
 def _print_result(folder: Path, profile: bool) -> None:
+    from fsi_opt.store.cycle_maps import MAP_INDEXES
+    from fsi_opt.store.series import INDEXES
     from fsi_opt.store.summary import read_summary
 
     summary = read_summary(folder)
     terminal.print_table(
-        ["Quantity", "Final", "Mean ± amplitude", "Frequency"],
+        ["Quantity", "Final", "Average", "Mean ± amplitude", "Frequency"],
         (
-            [name, f"{found['final']:.6g}"]
+            [name, f"{found['final']:.6g}", f"{found['average']:.5g}" if "average" in found else ""]
             + (
                 [f"{found['mean']:.5g} ± {found['amplitude']:.5g}", f"{found['frequency']:.4g}"]
                 if "mean" in found
@@ -146,9 +148,13 @@ def _print_result(folder: Path, profile: bool) -> None:
         f"step{'s' * (summary['steps'] != 1)}, of {summary['mean_iterations']:.1f} iterations and "
         f"{summary['seconds_per_step']:.3g} s on average."
     )
+    if (changes := summary.get("cycle_changes")) and changes[-1] is not None:
+        verdict = "Periodic after" if summary.get("periodic") else "It has"
+        print(f"{verdict} {summary['cycles']} cycles: the last two differ by {100 * changes[-1]:.2g} %.")
     if (estimate := summary.get("error_indicator")) is not None:
         print(f"The reduced model's estimated error is {100 * estimate:.2g} %.")
-    print(f"Results are in {folder}: history.csv, summary.json")
-    if series := sorted(path.name for path in folder.glob("*.xdmf")):
+    maps = [name for name in MAP_INDEXES if (folder / name).exists()]
+    print(f"Results are in {folder}: {', '.join(['history.csv', 'summary.json', *maps])}")
+    if series := [name for name in INDEXES.values() if (folder / name).exists()]:
         script = shlex.quote(str(folder / "view.py"))
         print(f"To see {' and '.join(series)}: paraview --script={script}")

@@ -1,6 +1,8 @@
 """What is recorded of a solution, written in the same symbols as the equations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import ufl
 from ufl.core.expr import Expr
@@ -8,6 +10,7 @@ from ufl.core.expr import Expr
 from fsi_opt.forms import fluid as fluid_forms
 from fsi_opt.forms import solid as solid_forms
 from fsi_opt.forms.kinematics import magnitude
+from fsi_opt.forms.principal import largest_eigenvalue
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.fluid import FluidModel
 from fsi_opt.model.solid import Piece, SolidModel
@@ -35,7 +38,16 @@ class Force:
 def force(fluid: FluidModel, tags: tuple[str, ...]) -> Force:
     """On the boundaries that have these tags."""
     surface, outline = fluid.region.surface(tags), fluid.region.outline
-    neighbours = outline.select(outline.touching(surface.nodes)) - surface
+    return _force_less(fluid, surface, outline.select(outline.touching(surface.nodes)) - surface)
+
+
+def unbalanced_force(fluid: FluidModel) -> Force:
+    """What the force on the walls has beyond the integral of the discrete stress."""
+    walls, outline = fluid.walls, fluid.region.outline
+    return _force_less(fluid, walls, outline.select(outline.touching(walls.nodes)))
+
+
+def _force_less(fluid: FluidModel, surface: Surface, neighbours: Surface) -> Force:
     correction = Term(
         "force on the neighbours",
         "fluid",
@@ -70,14 +82,16 @@ def balance(fluid: FluidModel, surface: Surface) -> Term:
 
 
 def wall_shear(fluid: FluidModel) -> Term:
-    """The shear stress on walls and on the interface, and their area, in a row for each vertex."""
+    """The shear stress on walls and on the interface, their area and their normal, vertex by vertex."""
 
     def form(s: Symbols) -> ufl.Form:
         flow = fluid.flow(s)
         tested = ufl.dot(fluid_forms.wall_shear_stress(flow, s.measure), s.test("shear")) + s.test("area")
-        return fluid_forms.surface_integral(flow, tested, s.measure)
+        normal = fluid_forms.flux(flow, s.test("normal"), s.measure)
+        return fluid_forms.surface_integral(flow, tested, s.measure) + normal
 
-    rows = {"shear": Element("linear", is_vector=True), "area": LINEAR}
+    vector = Element("linear", is_vector=True)
+    rows = {"shear": vector, "area": LINEAR, "normal": vector}
     return Term("wall shear", "fluid", form, fluid.walls, rows)
 
 
@@ -103,11 +117,17 @@ def solid_survey(solid: SolidModel, piece: Piece) -> Pointwise:
     return Pointwise("solid", form, piece.cells)
 
 
-def von_mises(solid: SolidModel, piece: Piece) -> Pointwise:
-    """Von Mises stress."""
-    return Pointwise(
-        "solid", lambda s: ufl.as_vector([solid_forms.von_mises_stress(solid.body(s, piece))]), piece.cells
-    )
+def stresses(solid: SolidModel, names: Sequence[str]) -> list[Pointwise]:
+    """For each piece of the solid, some of `von_mises` and `principal_stress`, the largest of Cauchy's."""
+    measures = {
+        "von_mises": solid_forms.von_mises_stress,
+        "principal_stress": lambda body: largest_eigenvalue(solid_forms.cauchy_stress(body)),
+    }
+
+    def form(piece: Piece, s: Symbols) -> Expr:
+        return ufl.as_vector([measures[name](solid.body(s, piece)) for name in names])
+
+    return [Pointwise("solid", partial(form, piece), piece.cells) for piece in solid.pieces]
 
 
 def _surveyed(s: Symbols, densities: tuple[Expr, Expr], jacobian: Expr) -> Expr:

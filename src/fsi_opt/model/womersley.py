@@ -12,7 +12,7 @@ from itertools import accumulate
 import numpy as np
 from scipy.special import exprel
 
-from fsi_opt.case import Case, Expression, FlowRate
+from fsi_opt.case import Case, Expression
 from fsi_opt.model.viscosity import viscosity_at
 
 #: The flow rate is taken as linear between samples: so many in a time step, and at most so many in a run.
@@ -100,8 +100,7 @@ def mode_amplitudes(case: Case) -> dict[str, tuple[Expression]]:
         return {}
     return {
         modes_load(key): (Amplitudes(inlet.flow_rate.text, _Response(case, inlet.flow_rate)),)
-        for key, inlet in case.fluid.conditions.items()
-        if isinstance(inlet, FlowRate) and inlet.profile == "womersley"
+        for key, inlet in case.fluid.womersley_inlets.items()
     }
 
 

@@ -14,6 +14,7 @@ from fsi_opt.mesh.domain import ProbeSite
 from fsi_opt.model import monitors
 from fsi_opt.model.viscosity import viscosity_at
 from fsi_opt.outputs.monitors import Force, Throughput
+from fsi_opt.outputs.nodal import NodalMeans
 from fsi_opt.outputs.probes import FluidProbe, SolidProbe
 from fsi_opt.outputs.survey import Findings, Survey, combine
 from fsi_opt.timing import section
@@ -51,6 +52,8 @@ class Observer:
             self._surveys["solid"] = [
                 Survey(parts["solid"], monitors.solid_survey(solid, p)) for p in solid.pieces
             ]
+            # The stress is nearly linear in a cell, so its peak lies at a vertex.
+            self.stress = NodalMeans(parts["solid"], monitors.stresses(solid, ["von_mises"]), True)
         self.forget()
 
     def forget(self) -> None:
@@ -139,4 +142,7 @@ class Observer:
             if problem.interface:
                 row["velocity_mismatch"] = float(np.abs(found.point.mismatch).max())
                 row["min_jacobian"] = found.fluid.least_jacobian
+            if "solid" in problem.parts:
+                peak = float(self.stress(found.point).max(initial=0))
+                row["max_von_mises"] = max(problem.comm.allgather(peak))
         return row

@@ -99,7 +99,9 @@ def run_sweep(
 ) -> Sweep:
     """Run every combination of `values`. A point that fails is recorded as such. Collective."""
     points = _grid(case, values)
-    case = case if fields else case.with_overrides({"output.fields_every": 0})
+    if not fields:
+        # A reduced model's maps would cost more than its steps.
+        case = case.with_overrides({"output.fields_every": 0} | ({"output.maps": False} if model else {}))
     claim, control = on_root(comm, lambda: _SweepFolder(folder, start)), control or Control()
 
     def jobs_in(folder: Path) -> list[Job]:

@@ -12,20 +12,21 @@ import numpy as np
 from fsi_opt.errors import FsiError
 from fsi_opt.parametric.batch import Job, describe
 from fsi_opt.report import charts
+from fsi_opt.store.columns import GENERAL, round_off
 from fsi_opt.store.files import replace_bytes, replace_text
 from fsi_opt.store.history import as_text
 from fsi_opt.store.result import read_results
+from fsi_opt.store.statistics import Statistics
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
-#: These columns are drawn only if the case monitors nothing of its own.
-_GENERAL = ("kinetic_energy", "elastic_energy", "dissipated_energy", "velocity_mismatch", "min_jacobian")
-_MOST_PANELS, _MOST_LABELS = 12, 9
+_MEASURES = ("mean", "amplitude", "frequency", *Statistics._fields)
+_MOST_COLUMNS, _MOST_LABELS = 12, 9
 
 type Row = dict[str, Any]
 
 
 def row_of(job: Job, failure: FsiError | None) -> Row:
-    """A point's parameters, how it ended, and each column's final value, extremes and oscillation."""
+    """A point's parameters, how it ended, and each column's final value, extremes and statistics."""
     found: Row = {"status": "failed", "message": " ".join(str(failure).split())}
     if failure is None:
         summary, history = read_results(job.folder)
@@ -36,7 +37,8 @@ def row_of(job: Job, failure: FsiError | None) -> Row:
             if name != "iterations" and np.isfinite(values).any():
                 found[name] = measures["final"]
                 found |= {f"{name}_min": float(np.nanmin(values)), f"{name}_max": float(np.nanmax(values))}
-                found |= {f"{name}_{key}": measures.get(key) for key in ("mean", "amplitude", "frequency")}
+                found |= {f"{name}_{key}": measures.get(key) for key in _MEASURES}
+        found |= {key: summary.get(key) for key in ("cycles", "periodic") if key in summary}
         found |= {key: summary.get(key) for key in ("steps", "mean_iterations", "seconds_per_step")}
         found["message"] = " ".join(summary["warnings"])
     found["run"] = f"{job.folder.parent.name}/{job.folder.name}"
@@ -75,9 +77,17 @@ def draw_plot(folder: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
     columns = list(
         dict.fromkeys(key[:-4] for row in rows for key in row if key.endswith("_min") and key not in names)
     )
-    columns = ([name for name in columns if name not in _GENERAL] or columns)[:_MOST_PANELS]
+    extremes = {
+        name: np.array([row.get(f"{name}_{end}") for row in rows for end in ("min", "max")], dtype=float)
+        for name in columns
+    }
+    noise = round_off(extremes)
+    columns = [name for name in columns if name not in noise] or columns
+    # The general columns are drawn only if the case monitors nothing of its own.
+    columns = ([name for name in columns if name not in GENERAL] or columns)[:_MOST_COLUMNS]
     if not columns:
         return
+    panels = [each for name in columns for each in _panels(name, rows, names)]
     along = max(names, key=lambda name: len({row[name] for row in rows}))
 
     def others(row: Row) -> list[tuple[str, float]]:
@@ -85,23 +95,31 @@ def draw_plot(folder: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
 
     ordered = sorted(rows, key=lambda row: (others(row), row[along]))
     curves = [(dict(key), list(members)) for key, members in groupby(ordered, others)]
-    across = 2 if len(columns) in (2, 4) else min(len(columns), 3)
-    down = -(-len(columns) // across)
-    figure = charts.new_figure(4 * across + 2 * (len(curves) > 1), 3 * down)
-    for index, name in enumerate(columns, 1):
+    across, size = 2 if len(columns) in (2, 4) else min(len(columns), 3), 1.0
+    if len(panels) > len(columns):  # a row for each column
+        across, size = len(panels) // len(columns), 0.75
+    down = -(-len(panels) // across)
+    figure = charts.new_figure(4 * size * across + 2 * (len(curves) > 1), 3 * size * down)
+    for index, (key, label) in enumerate(panels, 1):
         panel = charts.styled(figure.add_subplot(down, across, index))
-        periodic = all(row.get(f"{name}_amplitude") is not None for row in rows)
-        key = heading(f"{name}_amplitude" if periodic else name, names)
         for point, members in curves:
             x, y = (np.array([row.get(each) for row in members], dtype=float) for each in (along, key))
             charts.draw(panel, x, y, describe(point) if index == 1 and point else "")
             doubted = np.array([is_doubted(row, names) for row in members])
             if doubted.any():
                 panel.plot(x[doubted], y[doubted], "x", color="#c02020", label="not trusted")
-        panel.set(xlabel=charts.literal(along))
-        panel.set(ylabel=charts.literal(f"{name}, {'amplitude' if periodic else 'final value'}"))
+        panel.set(xlabel=charts.literal(along), ylabel=charts.literal(label))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     legend = dict(zip(labels, handles, strict=True))
     if 0 < len(legend) <= _MOST_LABELS + 1:
         figure.legend(legend.values(), legend, loc="outside right upper", frameon=False, fontsize=9)
     replace_bytes(folder / PLOT, charts.png(figure))
+
+
+def _panels(name: str, rows: Sequence[Row], parameters: Collection[str]) -> list[tuple[str, str]]:
+    """For one of the history's columns, the table's headings to draw, with their labels."""
+    periodic = all(row.get(f"{name}_amplitude") is not None for row in rows)
+    panels = [(f"{name}_amplitude", f"{name}, amplitude") if periodic else (name, f"{name}, final value")]
+    if any(key.endswith("_average") and value is not None for row in rows for key, value in row.items()):
+        panels += [(f"{name}_{key}", key.replace("_", " ")) for key in Statistics._fields]
+    return [(heading(key, parameters), label) for key, label in panels]

@@ -1,38 +1,33 @@
 """Charts of the history's columns over time and frequency."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 
 from fsi_opt.report import charts
 from fsi_opt.report.page import Picture
+from fsi_opt.store.columns import ENERGIES, is_constant, round_off
+from fsi_opt.store.columns import History as History
+from fsi_opt.store.columns import monitored as monitored
+from fsi_opt.store.cycles import cycles_of
+from fsi_opt.store.statistics import spectrum
 
-type History = Mapping[str, np.ndarray]
-
-#: Columns that every run has, whatever it monitors.
-ENERGIES = ("kinetic_energy", "elastic_energy", "dissipated_energy")
-SOLVER_COLUMNS = ("time", "iterations", "velocity_mismatch", "min_jacobian", *ENERGIES)
 _LEAST_STEPS_FOR_SPECTRUM = 32
 _PERIODS_IN_CLOSE_UP = 3
+_MOST_CYCLES_OVERLAID = 6
+#: In any usual units, a mismatch of velocities below this is round-off.
+_NO_MISMATCH = 1e-12
 
 
-def monitored(history: History) -> list[str]:
-    """The columns of the probes, forces and flows that the case asks for."""
-    return [
-        name for name, values in history.items() if name not in SOLVER_COLUMNS and np.isfinite(values).any()
+def worth_drawing(history: History) -> tuple[list[str], list[str]]:
+    """The monitored columns and the peak stress: those that vary, and those that vary by round-off alone."""
+    names = monitored(history) + [
+        name for name in ["max_von_mises"] if np.isfinite(history.get(name, ())).any()
     ]
-
-
-def spectrum(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and amplitudes. A sine's peak is as high as its amplitude."""
-    count = len(times)
-    even = np.interp(np.linspace(times[0], times[-1], count), times, values)
-    window = np.hanning(count)
-    padded = 8 * count  # so that a peak between two frequencies keeps its height
-    amplitudes = (
-        2 * np.abs(np.fft.rfft((even - np.average(even, weights=window)) * window, padded)) / window.sum()
-    )
-    return np.fft.rfftfreq(padded, (times[-1] - times[0]) / (count - 1)), amplitudes
+    noise = round_off(history) | {name for name in names if is_constant(history[name])}
+    return [name for name in names if name not in noise], [name for name in names if name in noise]
 
 
 def column_chart(
@@ -83,6 +78,45 @@ def column_chart(
     return Picture(f"history-{name}.png", charts.png(figure), caption + ".", wide)
 
 
+def cycles_chart(name: str, history: History, period: float) -> Picture:
+    """One column of a run that has whole cycles: all of it, and its last cycles laid over each other."""
+    figure, (whole, overlaid) = charts.new_chart(1, 1)
+    charts.draw(whole, history["time"], history[name])
+    whole.set(xlabel="time", ylabel=charts.literal(name))
+    _overlay(overlaid, history["time"], history[name], period)
+    return Picture(f"history-{name}.png", charts.png(figure), f"{name}: the whole run; its cycles overlaid.")
+
+
+def _overlay(panel: Axes, times: np.ndarray, values: np.ndarray, period: float) -> None:
+    cycles = cycles_of(times, period)
+    shown = cycles[-_MOST_CYCLES_OVERLAID:]
+    for cycle, colour in zip(shown, colormaps["Blues"](np.linspace(0.3, 0.9, len(shown))), strict=True):
+        first, last = np.searchsorted(times, [cycle * period, (cycle + 1) * period])
+        at, curve = (each[max(first - 1, 0) : last + 1] for each in (times, values))
+        look = {"color": charts.COLOURS[1], "ls": "--"} if cycle == shown[-1] else {"color": colour}
+        panel.plot(at - cycle * period, curve, lw=1.3, label=f"cycle {cycles.index(cycle) + 1}", **look)
+    panel.set(xlabel="time in the cycle", xlim=(0, period))
+    panel.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def changes_chart(changes: Sequence[float | None], tolerance: float | None) -> Picture:
+    """How much each cycle differs from the one before."""
+    figure, (panel,) = charts.new_chart(1, wide=False)
+    values = np.array(changes, dtype=float)
+    charts.draw(panel, 2 + np.arange(len(values)), values)
+    caption = "The change from the cycle before, in the quantity that changes most"
+    if tolerance:
+        panel.axhline(tolerance, color="#5d6878", linewidth=0.9, linestyle=":")
+        caption += ", with time.until_periodic dotted"
+    panel.set(xlabel="cycle", ylabel="relative change", xlim=(1.5, len(values) + 1.5))
+    panel.locator_params("x", integer=True, min_n_ticks=1)
+    if (values > 0).any():
+        panel.set_yscale("log", nonpositive="mask")
+        shown = np.log10([*values[values > 0], *filter(None, [tolerance])])
+        panel.set_ylim(10 ** np.floor(shown.min() - 0.1), 10 ** np.ceil(shown.max() + 0.1))
+    return Picture("cycle-changes.png", charts.png(figure), caption + ".", wide=False)
+
+
 def solver_charts(history: History) -> list[Picture]:
     """Iterations, energies, mesh quality and the interface's mismatch, as far as the run has them."""
     wanted = [
@@ -96,10 +130,15 @@ def solver_charts(history: History) -> list[Picture]:
         ),
         ("mismatch", ["velocity_mismatch"], "The largest difference in velocity across the interface."),
     ]
-    pictures = []
+    pictures, noise = [], round_off(history)
     for name, columns, caption in wanted:
         curves = {key: history[key] for key in columns if key in history and np.isfinite(history[key]).any()}
-        if curves:
+        curves = {
+            key: values
+            for key, values in curves.items()
+            if key == "iterations" or not (key in noise or is_constant(values))
+        }
+        if curves and not (name == "mismatch" and np.nanmax(history[columns[0]]) < _NO_MISMATCH):
             peaks = [np.nanmax(values) for values in curves.values()]
             logarithmic = name == "mismatch" or max(peaks) > 30 * min(peaks)
             pictures.append(charts.lines(name, caption, ("time", history["time"]), curves, logarithmic))

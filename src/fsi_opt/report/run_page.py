@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from fsi_opt.case import Case
-from fsi_opt.errors import InputError
+from fsi_opt.errors import FsiError, InputError
 from fsi_opt.report import histories
 from fsi_opt.report.isolation import RenderError, call_isolated
 from fsi_opt.report.page import Block, Listing, Note, Page, Table, number
+from fsi_opt.store.cycle_maps import MAPS
 from fsi_opt.store.files import numbered_files
 from fsi_opt.store.inputs import CASE, stored_case
 from fsi_opt.store.result import read_results
@@ -22,6 +23,7 @@ from fsi_opt.verify.published import SOURCE, Values, published_for
 log = logging.getLogger("fsi_opt")
 _ABOUT_THE_SOLVER = ("iterations", "velocity_mismatch")
 _STATISTICS = ("final", "least", "greatest", "mean", "amplitude", "frequency")
+_IN_TIME = ("average", "rms", "dominant_frequency", "growth_rate", "cycle_change")
 
 
 def run_page(folder: Path, time: float | None = None, animate: bool = False) -> Page:
@@ -40,15 +42,11 @@ def run_page(folder: Path, time: float | None = None, animate: bool = False) -> 
     page.sections["Key numbers"] = [
         *_beside_published(benchmark, published, quantities),
         *_key_numbers(quantities, history if stepped else {}),
+        *_statistics(summary, history),
     ]
+    page.sections["Last cycle"] = list(_maps(folder, summary))
     page.sections |= _field_sections(folder, time, animate)
-    page.sections["Histories"] = [
-        histories.column_chart(
-            name, {"": history}, quantities.get(name, {}).get("frequency"), published.get(name, {})
-        )
-        for name in histories.monitored(history)
-        if stepped
-    ]
+    page.sections["Histories"] = list(_histories(summary, history, case, published)) if stepped else []
     page.sections["Solver"] = [*(histories.solver_charts(history) if stepped else ()), *_costs(summary)]
     page.sections["Set-up"] = list(_set_up(folder, summary))
     return page
@@ -76,6 +74,8 @@ def _describe(case: Case | None) -> str:
 
 def _facts(summary: Summary, steady: bool) -> dict[str, str]:
     facts = {} if steady else {"Time reached": number(summary["time"], 6), "Steps": f"{summary['steps']:,}"}
+    if "cycles" in summary:
+        facts["Cycles"] = str(summary["cycles"]) + ", periodic" * summary.get("periodic", False)
     if "unknowns" in summary:
         facts |= {"Unknowns": f"{sum(summary['unknowns'].values()):,}", "Ranks": str(summary["ranks"])}
     costs = {"Iterations": summary.get("mean_iterations"), "Seconds": summary.get("seconds_per_step")}
@@ -115,6 +115,49 @@ def _key_numbers(
         yield Table(["Quantity", *map(str.capitalize, keys)], cells, caption)
 
 
+def _statistics(summary: Summary, history: histories.History) -> Iterator[Table]:
+    found = summary.get("quantities", {})
+    rows = {name: found[name] for name in histories.worth_drawing(history)[0] if name in found}
+    if keys := [key for key in _IN_TIME if any(key in row for row in rows.values())]:
+        headers = ["RMS" if key == "rms" else key.replace("_", " ").capitalize() for key in keys]
+        cells = [[name, *(number(row.get(key), 4) for key in keys)] for name, row in rows.items()]
+        caption = "Over the second half of the run. Averages are over the last period, once two are alike."
+        yield Table(
+            ["Quantity", *headers], cells, "Over the last cycle." if summary.get("cycles") else caption
+        )
+
+
+def _maps(folder: Path, summary: Summary) -> Iterator[Block]:
+    if (folder / FIELDS / MAPS).exists():
+        try:
+            yield from call_isolated("map_pictures.maps", folder)
+        except (RenderError, InputError) as error:
+            yield _missing_pictures(error)
+    elif summary.get("cycles") == 0:
+        yield Note(f"This run has no whole cycle of {summary['period']:g} yet, and so no maps.")
+
+
+def _histories(
+    summary: Summary, history: histories.History, case: Case | None, published: Values
+) -> Iterator[Block]:
+    varying, noise = histories.worth_drawing(history)
+    if changes := summary.get("cycle_changes"):
+        yield histories.changes_chart(changes, case.time.until_periodic if case else None)
+    for name in varying:
+        if summary.get("cycles", 0) >= 2:
+            yield histories.cycles_chart(name, history, summary["period"])
+        else:
+            frequency = summary.get("quantities", {}).get(name, {}).get("frequency")
+            yield histories.column_chart(name, {"": history}, frequency, published.get(name, {}))
+    if noise:
+        yield Note(f"Not drawn, as they are zero or constant but for round-off: {', '.join(noise)}.")
+
+
+def _missing_pictures(error: FsiError) -> Note:
+    log.warning("The report lacks some pictures. %s", error)
+    return Note(f"Some pictures could not be drawn. {error}", "warning")
+
+
 def _beside_published(
     benchmark: str, published: Values, quantities: Mapping[str, Mapping[str, float]]
 ) -> Iterator[Table]:
@@ -148,8 +191,7 @@ def _field_sections(folder: Path, time: float | None, animate: bool) -> dict[str
         if animate:
             sections["Film"] = [call_isolated("field_pictures.film", folder)]
     except (RenderError, InputError) as error:
-        log.warning("The report lacks some pictures. %s", error)
-        sections["Fields"] = [Note(f"Some pictures could not be drawn. {error}", "warning")]
+        sections["Fields"] = [_missing_pictures(error)]
     return sections
 
 

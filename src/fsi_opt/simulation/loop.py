@@ -21,6 +21,7 @@ from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.simulation import starting
+from fsi_opt.simulation.periodicity import PeriodicityTest
 from fsi_opt.simulation.recorder import Recorder
 from fsi_opt.simulation.stopping import StopPoll
 from fsi_opt.stepper import Stepper, Verdict
@@ -30,7 +31,7 @@ from fsi_opt.store.folder import RunFolder, Start
 from fsi_opt.store.history import read_history
 from fsi_opt.store.provenance import Provenance
 from fsi_opt.store.result import Result
-from fsi_opt.store.summary import Status, Summary, quantities, write_summary
+from fsi_opt.store.summary import Status, Summary, findings, write_summary
 
 log = logging.getLogger("fsi_opt")
 _MOST_WARNINGS = 20
@@ -80,6 +81,8 @@ class Simulation:
         #: The last step's iterations and history columns.
         self.iterations = 0
         self.monitors: Mapping[str, float | None] = {}
+        #: With `time.until_periodic`, how far the run is from that.
+        self.periodicity: PeriodicityTest | None = None
         self._should_stop = should_stop
         self._deadline = began + (float("inf") if max_wall_time is None else max_wall_time)
         self._warnings: list[str] = []
@@ -137,6 +140,8 @@ class Simulation:
             self._output.write_last(self.time)
             verdict = self.stepper.verdict()
             self._pass_on_warnings()
+            if self.periodicity and self._at_end() and not self.periodicity.is_met:
+                self._warn(self.periodicity.shortfall())
             self.status = "finished" if self._at_end() else "stopped"
             on_root(self.comm, lambda: self._write_summary(verdict))
         self._resources.close()
@@ -206,6 +211,9 @@ class Simulation:
             if checkpoint is None:
                 on_root(comm, lambda: claim.clear() if claim else None)
             self._output.open(self.folder, claim, domain)
+            if case.time.cycle and case.time.until_periodic:
+                so_far = from_root(comm, lambda: read_history(self.folder))
+                self.periodicity = PeriodicityTest(case, case.time.cycle, case.time.until_periodic, so_far)
             if self.steps == 0 and self._grid is not None:
                 self._output.write_fields(self.time)
             if source is not None:
@@ -215,7 +223,8 @@ class Simulation:
     def _at_end(self) -> bool:
         if self._grid is None:
             return self.steps > 0
-        return self._grid.reached(self._position, self._grid.end)
+        is_periodic = self.periodicity is not None and self.periodicity.is_met
+        return is_periodic or self._grid.reached(self._position, self._grid.end)
 
     def _wants_to_stop(self) -> bool:
         return self._should_stop() or perf_counter() > self._deadline or self._output.write_failed
@@ -252,6 +261,8 @@ class Simulation:
             self._warn(f"The step to t = {target:g} took {effort.substeps} substeps: {effort.first_failure}")
         with timing.section("output"):
             self._output.write_step(self.time, effort.iterations, self.monitors)
+            if self.periodicity is not None:
+                self.periodicity.add_step(self.time, self.monitors)
             every = self.case.output.checkpoint_every
             if every and record.steps % every == 0 and not self._at_end():
                 self._output.write_checkpoint()
@@ -325,9 +336,11 @@ class Simulation:
             "profile": self._profile,
             "counts": self._counts,
             "warnings": self._warnings,
-            "quantities": {} if running else quantities(read_history(self.folder)),
+            **findings({} if running else read_history(self.folder), self.case.time.cycle),
             **verdict,
         }
+        if self.periodicity is not None:
+            summary["periodic"] = self.periodicity.is_met
         if message:
             summary["message"] = message
         write_summary(self.folder, summary)

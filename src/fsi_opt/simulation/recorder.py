@@ -7,8 +7,9 @@ from pathlib import Path
 from fsi_opt.case import Case
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.parallel import from_root, on_root
+from fsi_opt.simulation.maps import CycleMaps
 from fsi_opt.stepper import Stepper
-from fsi_opt.store.checkpoint import RunRecord, write_checkpoint
+from fsi_opt.store.checkpoint import CHECKPOINT, RunRecord, write_checkpoint
 from fsi_opt.store.files import first_bytes, replace_text
 from fsi_opt.store.folder import VIEW_SCRIPT, RunFolder, view_script
 from fsi_opt.store.history import HistoryWriter, place_to_resume
@@ -18,7 +19,7 @@ from fsi_opt.store.snapshots import SnapshotWriter
 
 
 class Recorder:
-    """A run's history, frames, snapshots and checkpoints. Every method but `abandon` is collective.
+    """A run's history, frames, maps, snapshots and checkpoints. Every method but `abandon` is collective.
 
     The checkpoint is the point of truth: all else is on disk up to it before it is written, and
     whatever is later than it is dropped on resuming.
@@ -31,6 +32,8 @@ class Recorder:
         self._history: HistoryWriter | None = None
         self._series: SeriesWriter | None = None
         self._snapshots: SnapshotWriter | None = None
+        period = case.time.cycle if case.output.maps else None
+        self._maps = CycleMaps(case, stepper, period) if period else None
 
     def find_place(self, folder: Path) -> list[str]:
         """Find where a resumed run's history continues, or refuse it. Changes nothing.
@@ -38,6 +41,8 @@ class Recorder:
         The run keeps the columns that it began with. Returns those that are left out.
         """
         offered = self._columns
+        if self._maps is not None:
+            self._maps.resume(folder / CHECKPOINT)
         self._columns, self._kept_bytes = from_root(
             self._stepper.comm, lambda: place_to_resume(folder, offered, self._record.steps)
         )
@@ -62,6 +67,8 @@ class Recorder:
         """Write all that is due after a step, but for the checkpoint."""
         if self._history is not None:
             self._history.append(time, iterations, (monitors[name] for name in self._columns[2:]))
+        if self._maps is not None:
+            self._maps.add_step(time, self._folder)
         self.write_fields(time)
 
     def write_fields(self, time: float) -> None:
@@ -84,6 +91,8 @@ class Recorder:
         state = self._stepper.state()
         if last and not state.fields:
             state = self._stepper.snapshot()
+        if self._maps is not None:
+            state = self._maps.added_to(state)
         write_checkpoint(self._folder, self._stepper.comm, self._record, state)
 
     def write_last(self, time: float) -> None:

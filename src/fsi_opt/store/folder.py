@@ -18,6 +18,7 @@ from typing import Literal
 from fsi_opt.case.carried import INPUTS
 from fsi_opt.errors import InputError
 from fsi_opt.store.checkpoint import CHECKPOINT, read_record
+from fsi_opt.store.cycle_maps import MAP_INDEXES, MAPS, is_map_index
 from fsi_opt.store.files import first_bytes, numbered_files, remove_drafts, writing
 from fsi_opt.store.history import HISTORY
 from fsi_opt.store.inputs import CASE, remove_copies
@@ -28,7 +29,18 @@ from fsi_opt.store.summary import SUMMARY, read_summary
 
 VIEW_SCRIPT = "view.py"
 LOCK = ".lock"
-_NAMES = (SUMMARY, CHECKPOINT, HISTORY, CASE, VIEW_SCRIPT, *INDEXES.values(), f"{FIELDS}/{MESH}")
+#: In this order, a kill during their removal leaves no checkpoint without its history and no index without
+#: its data.
+_RESULTS = (
+    CHECKPOINT,
+    *INDEXES.values(),
+    *MAP_INDEXES,
+    HISTORY,
+    VIEW_SCRIPT,
+    f"{FIELDS}/{MESH}",
+    f"{FIELDS}/{MAPS}",
+)
+_NAMES = (SUMMARY, CASE, *_RESULTS)
 #: The ranks of a killed job may take a moment to die.
 _LOCK_PATIENCE_SECONDS = 1.0
 
@@ -140,6 +152,7 @@ class RunFolder(OutputFolder):
             if (start := first_bytes(path))
             and (
                 (path.name in INDEXES.values() and not is_index(path))
+                or (path.name in MAP_INDEXES and not is_map_index(path))
                 or (path.name == VIEW_SCRIPT and not start.startswith(title))
             )
         ]
@@ -147,8 +160,7 @@ class RunFolder(OutputFolder):
     def clear(self) -> None:
         """Remove an earlier run's results. Its summary and its case stay, for the next run to replace."""
         with writing(self.path):
-            # In this order, a kill leaves no checkpoint without its history and no index without its data.
-            for name in (CHECKPOINT, *INDEXES.values(), HISTORY, VIEW_SCRIPT, f"{FIELDS}/{MESH}"):
+            for name in _RESULTS:
                 (self.path / name).unlink(missing_ok=True)
             self.rewind(first_frame=0, first_snapshot=0)
             for name in (REPORT, COMPARISON):
@@ -176,7 +188,7 @@ class RunFolder(OutputFolder):
         remove_drafts(self.path, *_NAMES)
         remove_drafts(self.path / INPUTS, r".*-[0-9a-f]{12}.*")
         for name in (FIELDS, SNAPSHOTS):
-            remove_drafts(self.path / name, MESH, r"step-\d+\.h5")
+            remove_drafts(self.path / name, MESH, MAPS, r"step-\d+\.h5")
 
 
 def holds_run(folder: Path) -> bool:

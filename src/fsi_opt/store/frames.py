@@ -1,5 +1,6 @@
 """Reading a run's fields as pyvista meshes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,11 +16,23 @@ if TYPE_CHECKING:
 
 #: VTK's second-order cells by their number of nodes.
 _CELL_TYPES = {
+    3: "QUADRATIC_EDGE",
     6: "QUADRATIC_TRIANGLE",
     9: "BIQUADRATIC_QUAD",
     10: "QUADRATIC_TETRA",
     27: "TRIQUADRATIC_HEXAHEDRON",
 }
+
+
+def pyvista_grid(
+    points: np.ndarray, cells: np.ndarray, fields: Mapping[str, np.ndarray]
+) -> "pyvista.UnstructuredGrid":
+    """From second-order cells in VTK's order, and values at their nodes."""
+    import pyvista
+
+    grid = pyvista.UnstructuredGrid({pyvista.CellType[_CELL_TYPES[cells.shape[1]]]: cells}, points)
+    grid.point_data.update(dict(fields))
+    return grid
 
 
 class Frames:
@@ -46,8 +59,6 @@ class Frames:
 
     def mesh(self, region: str, frame: int, deformed: bool = True) -> "pyvista.UnstructuredGrid":
         """A region with one frame's fields as point data."""
-        import pyvista
-
         if region not in self._grids:
             raise InputError(
                 f"{self._folder.parent} has no region '{region}'. Its regions: {', '.join(self.regions)}."
@@ -55,7 +66,4 @@ class Frames:
         with open_versioned(numbered_path(self._folder, self._steps[frame]), "frame") as file:
             fields = {name: values[()] for name, values in file[region].items()}
         points, cells = self._grids[region]
-        cell_type = pyvista.CellType[_CELL_TYPES[cells.shape[1]]]
-        grid = pyvista.UnstructuredGrid({cell_type: cells}, points + deformed * fields["displacement"])
-        grid.point_data.update(fields)
-        return grid
+        return pyvista_grid(points + deformed * fields["displacement"], cells, fields)

@@ -15,7 +15,14 @@ from fsi_opt.mesh.domain import INTERFACE, Domain
 from fsi_opt.mesh.fingerprint import same_mesh
 
 _MONITORS = ("output.probes", "output.forces", "output.flows")
-_SETTINGS = ("time.end", "coupling", "output.fields_every", "output.snapshots")
+_SETTINGS = (
+    "time.end",
+    "time.period",
+    "time.until_periodic",
+    "coupling",
+    "output.fields_every",
+    "output.snapshots",
+)
 #: The settings that only a reduced run heeds.
 REDUCED_SETTINGS = ("rom.matching", "rom.lspg_jacobian")
 #: The parts that hold dotted keys of the case. The others hold digests.
@@ -53,7 +60,9 @@ class Provenance:
         cls, case: Case, domain: Domain | None = None, identity: str | None = None, start: str | None = None
     ) -> Self:
         """The record of a case, and of as much else as is given."""
-        step = ("time.steady",) if case.time.steady else ("time.steady", "time.step")
+        step = ["time.steady"] if case.time.steady else ["time.steady", "time.step"]
+        if case.fluid and case.fluid.womersley_inlets and not case.time.steady:
+            step.append("time.period")  # It says what the flow rate was before t = 0.
         return cls(
             physics=case.physics() | case.resolved(*step),
             monitors=case.resolved(*_MONITORS),

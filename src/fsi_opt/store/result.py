@@ -9,7 +9,7 @@ import numpy as np
 from fsi_opt.case import Case
 from fsi_opt.store.history import read_history
 from fsi_opt.store.inputs import stored_case
-from fsi_opt.store.summary import Summary, quantities, read_summary
+from fsi_opt.store.summary import Summary, findings, read_summary
 
 
 def read_results(folder: Path) -> tuple[Summary, dict[str, np.ndarray]]:
@@ -18,7 +18,7 @@ def read_results(folder: Path) -> tuple[Summary, dict[str, np.ndarray]]:
     if summary["status"] == "running" and len(history.get("time", ())):
         summary["steps"], summary["time"] = len(history["time"]), float(history["time"][-1])
         summary["mean_iterations"] = float(history["iterations"].mean())
-        summary["quantities"] = quantities(history)
+        summary = {**summary, **findings(history, summary.get("period"))}
     return summary, history
 
 

@@ -5,7 +5,7 @@ so that a viewer cannot warp by one and colour by another.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
@@ -27,6 +27,7 @@ INDEXES = {"fluid": "fluid.xdmf", "solid": "solid.xdmf"}
 
 #: XDMF's name of each second-order cell, and basix's number of each of its nodes.
 _CELLS = {
+    "interval": ("Edge_3", [0, 1, 2]),
     "triangle": ("Triangle_6", [0, 1, 2, 5, 3, 4]),
     "quadrilateral": ("Quadrilateral_9", [0, 1, 3, 2, 4, 6, 7, 5, 8]),
     "tetrahedron": ("Tetrahedron_10", [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
@@ -58,15 +59,21 @@ class SeriesWriter:
         self._folder, self._source, self._comm = folder, source, source.comm
         self._title = re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", title)  # XML cannot hold these
         self._grids = source.grids()
-        self._shapes = {
-            region: {name: _viewable(field).values.shape[1:] for name, field in fields.items()}
-            for region, fields in source.output_fields().items()
-        }
         self._index_due = 0.0
         self._times = from_root(self._comm, self._existing_frames)
+        earlier = from_root(self._comm, self._fields_of_both_ends)
+        #: The index names the fields that all frames have, also those from before resuming.
+        self._shapes = {
+            region: {
+                name: in_space(field.values).shape[1:]
+                for name, field in fields.items()
+                if all(name in frame.get(region, ()) for frame in earlier)
+            }
+            for region, fields in source.output_fields().items()
+        }
         with FileWriter(self._comm, folder / FIELDS / MESH, "mesh") as file:
             for region, grid in self._grids.items():
-                cells = grid.cells.values[:, _CELLS[grid.cell_type][1]].astype(np.int64)
+                cells = in_vtk_order(grid.cell_type, grid.cells.values)
                 file.write(f"{region}/points", _viewable(grid.points))
                 file.write(f"{region}/cells", Distributed(cells, grid.cells.layout))
         self.write_index()
@@ -92,6 +99,14 @@ class SeriesWriter:
         make_folder(self._folder / FIELDS)
         return frame_times(self._folder)
 
+    def _fields_of_both_ends(self) -> list[dict[str, list[str]]]:
+        """The names in the first and the last of the existing frames, by region."""
+        steps, found = list(self._times), []
+        for step in steps[:1] + steps[-1:]:
+            with open_versioned(numbered_path(self._folder / FIELDS, step), "frame") as file:
+                found.append({region: list(group) for region, group in file.items()})
+        return found
+
     def _replace_index(self) -> None:
         if self._times:
             began = perf_counter()
@@ -101,17 +116,22 @@ class SeriesWriter:
 
     def _index(self, region: str) -> Iterator[str]:
         grid = self._grids[region]
-        frame = _mesh_elements(region, grid)
-        for name, shape in self._shapes[region].items():
-            item = _data_item((grid.points.layout.size, *shape), "Float", f"FRAME:/{region}/{name}")
-            kind = "Vector" if shape == (3,) else "Scalar"
-            frame += f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">{item}</Attribute>\n'
-        yield '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
-        yield f'<Grid Name={quoteattr(self._title)} GridType="Collection" CollectionType="Temporal">\n'
-        for step, time in self._times.items():
-            yield f'<Grid Name="{region}" GridType="Uniform">\n<Time Value="{time!r}"/>\n'
-            yield frame.replace("FRAME", numbered_path(Path(), step).name) + "</Grid>\n"
-        yield "</Grid>\n</Domain>\n</Xdmf>\n"
+        counts, shapes = (grid.cells.layout.size, grid.points.layout.size), self._shapes[region]
+        frame = grid_elements(grid.cell_type, *counts, f"{MESH}:/{region}", shapes, f"FRAME:/{region}")
+        frames = (
+            (time, frame.replace("FRAME", numbered_path(Path(), step).name))
+            for step, time in self._times.items()
+        )
+        return series_index(self._title, region, frames)
+
+
+def series_index(title: str, region: str, frames: Iterable[tuple[float, str]]) -> Iterator[str]:
+    """The text of an XDMF file, from each frame's time and `grid_elements`."""
+    yield '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+    yield f'<Grid Name={quoteattr(title)} GridType="Collection" CollectionType="Temporal">\n'
+    for time, elements in frames:
+        yield f'<Grid Name="{region}" GridType="Uniform">\n<Time Value="{time!r}"/>\n{elements}</Grid>\n'
+    yield "</Grid>\n</Domain>\n</Xdmf>\n"
 
 
 def is_index(path: Path) -> bool:
@@ -136,15 +156,24 @@ def drop_frames(folder: Path, first_step: int) -> None:
             path.unlink(missing_ok=True)
 
 
-def _mesh_elements(region: str, grid: Grid) -> str:
-    topology, nodes = _CELLS[grid.cell_type]
-    count = grid.cells.layout.size
-    cells = _data_item((count, len(nodes)), "Int", f"{MESH}:/{region}/cells")
-    points = _data_item((grid.points.layout.size, 3), "Float", f"{MESH}:/{region}/points")
-    return (
-        f'<Topology TopologyType="{topology}" NumberOfElements="{count}">{cells}</Topology>\n'
-        f'<Geometry GeometryType="XYZ">{points}</Geometry>\n'
-    )
+def grid_elements(
+    cell_type: str, cells: int, nodes: int, mesh: str, shapes: Mapping[str, tuple[int, ...]], fields: str
+) -> str:
+    """The XML of a grid. `mesh` and `fields` name HDF5 groups, and `shapes` are those of a node's values."""
+    topology, order = _CELLS[cell_type]
+    connectivity = _data_item((cells, len(order)), "Int", f"{mesh}/cells")
+    text = f'<Topology TopologyType="{topology}" NumberOfElements="{cells}">{connectivity}</Topology>\n'
+    text += f'<Geometry GeometryType="XYZ">{_data_item((nodes, 3), "Float", f"{mesh}/points")}</Geometry>\n'
+    for name, shape in shapes.items():
+        item = _data_item((nodes, *shape), "Float", f"{fields}/{name}")
+        kind = "Vector" if shape == (3,) else "Scalar"
+        text += f'<Attribute Name="{name}" AttributeType="{kind}" Center="Node">{item}</Attribute>\n'
+    return text
+
+
+def in_vtk_order(cell_type: str, cells: np.ndarray) -> np.ndarray:
+    """Cells whose nodes are in basix's order, as XDMF and VTK take them."""
+    return cells[:, _CELLS[cell_type][1]].astype(np.int64)
 
 
 def _data_item(shape: tuple[int, ...], number_type: str, source: str) -> str:
@@ -154,9 +183,11 @@ def _data_item(shape: tuple[int, ...], number_type: str, source: str) -> str:
     )
 
 
-def _viewable(field: Distributed) -> Distributed:
+def in_space(values: np.ndarray) -> np.ndarray:
     """Give a plane vector a zero third component, without which viewers cannot warp by it."""
-    values = np.asarray(field.values, dtype=float)
-    if values.shape[1:] == (2,):
-        values = np.column_stack([values, np.zeros(len(values))])
-    return Distributed(values, field.layout)
+    values = np.asarray(values, dtype=float)
+    return np.column_stack([values, np.zeros(len(values))]) if values.shape[1:] == (2,) else values
+
+
+def _viewable(field: Distributed) -> Distributed:
+    return Distributed(in_space(field.values), field.layout)

@@ -6,26 +6,39 @@ import platform
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Required, cast
+from typing import Any, Literal, Required, TypedDict, cast
 
 import numpy as np
 
 from fsi_opt.errors import InputError
 from fsi_opt.stepper import Verdict
+from fsi_opt.store.columns import History
+from fsi_opt.store.cycles import changes, cycles_of, largest_change
 from fsi_opt.store.files import WriteError, replace_text, writing
 from fsi_opt.store.hdf5 import FORMAT_VERSION
 from fsi_opt.store.periodic import last_period
+from fsi_opt.store.statistics import cycle_statistics, late_statistics
 
 SUMMARY = "summary.json"
 _PACKAGES = ("fsi_opt", "dolfinx", "ufl", "basix", "petsc4py", "mpi4py", "h5py", "numpy", "scipy")
 
 
 type Status = Literal["running", "finished", "stopped", "failed"]
-#: `final`, which is None for an empty column; and `mean`, `amplitude` and `frequency` once it is periodic.
+#: `final`, which is None for an empty column; the fields of Statistics; `mean`, `amplitude` and `frequency`
+#: once it is periodic; and `cycle_change` after two cycles.
 type Measures = dict[str, Any]
 
 
-class Summary(Verdict, total=False):
+class Findings(TypedDict, total=False):
+    """The entries that follow from the history. All but the first need `time.period`."""
+
+    quantities: Mapping[str, Measures]
+    period: float
+    cycles: int
+    cycle_changes: list[float]
+
+
+class Summary(Verdict, Findings, total=False):
     """The entries that docs/commands.md describes. After a full disk only the required ones are there."""
 
     status: Required[Status]
@@ -42,21 +55,40 @@ class Summary(Verdict, total=False):
     profile: Mapping[str, float]
     counts: Mapping[str, int]
     warnings: list[str]
-    quantities: Mapping[str, Measures]
+    periodic: bool
     # Added on writing.
     format_version: int
     versions: Mapping[str, str]
 
 
-def quantities(history: Mapping[str, np.ndarray]) -> dict[str, Measures]:
-    """Each column's final value and, once it is periodic, its mean, amplitude and frequency."""
+def findings(history: History, period: float | None) -> Findings:
+    found = Findings(quantities=quantities(history, period))
+    if period is not None:
+        cycles = cycles_of(history.get("time", np.zeros(0)), period)
+        found |= Findings(period=period, cycles=len(cycles))
+        found["cycle_changes"] = [largest_change(history, period, cycle) for cycle in cycles[1:]]
+    return found
+
+
+def quantities(history: History, period: float | None = None) -> dict[str, Measures]:
+    """The Measures of each column: of the last whole cycle if there is one, or else of the run's end."""
     found: dict[str, Measures] = {}
+    cycles = cycles_of(history["time"], period) if period and history else range(0)
     for name, values in history.items():
         if name == "time" or not len(values):
             continue
         found[name] = {"final": None if np.isnan(values[-1]) else float(values[-1])}
-        if name != "iterations" and (cycle := last_period(history["time"], values)):
-            found[name] |= {"mean": cycle.mean, "amplitude": cycle.amplitude, "frequency": cycle.frequency}
+        known = np.isfinite(values)
+        if name == "iterations" or known.sum() < 2:
+            continue
+        signal = history["time"][known], values[known]
+        if wave := last_period(*signal):
+            found[name] |= {"mean": wave.mean, "amplitude": wave.amplitude, "frequency": wave.frequency}
+        statistics = cycle_statistics(*signal, period, cycles) if period and cycles else None
+        found[name] |= (statistics or late_statistics(*signal, wave))._asdict()
+    if period and len(cycles) >= 2:
+        for name, change in changes(history, period, cycles[-1]).items():
+            found[name]["cycle_change"] = change
     return found
 
 

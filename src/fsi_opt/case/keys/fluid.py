@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from fsi_opt.case.conditions import FluidBoundary, FluidCondition
+from fsi_opt.case.conditions import FlowRate, FluidBoundary, FluidCondition
 from fsi_opt.case.keys.viscosity import Viscosity, ViscosityLaw
 from fsi_opt.case.values import (
     Flag,
@@ -52,6 +52,12 @@ class Fluid(Section):
         """By their dotted keys. Where prescribed values meet, the later ones hold."""
         default = {"fluid.default_boundary": self.default_boundary} if self.default_boundary else {}
         return default | {f"fluid.boundaries.{tag}": each for tag, each in self.boundaries.items()}
+
+    @property
+    def womersley_inlets(self) -> dict[str, FlowRate]:
+        """Those of `conditions` that have this profile."""
+        inlets = {key: each for key, each in self.conditions.items() if isinstance(each, FlowRate)}
+        return {key: inlet for key, inlet in inlets.items() if inlet.profile == "womersley"}
 
     @property
     def typical_viscosity(self) -> float:

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from fsi_opt.case.values import (
     Count,
+    Flag,
     Name,
     Number,
     Point,
@@ -46,6 +47,8 @@ class Output(Section):
     """Boundaries whose outflow and mean pressure are recorded, as `NAME_flow_rate` and `NAME_pressure`."""
     fields_every: Count = 10
     """Steps between fields for ParaView; 0 for none."""
+    maps: Flag = True
+    """With `time.period`, gathers the [maps](blood.md#maps) of `cycle.xdmf`."""
     checkpoint_every: Count = 200
     """Steps between checkpoints; 0 for only at the end."""
     snapshots: Annotated[Snapshots | None, BeforeValidator(_switch)] = None

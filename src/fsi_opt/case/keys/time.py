@@ -27,6 +27,11 @@ class Time(Section):
     until_periodic: Tolerance | None = None
     """Ends the run once two cycles differ by less than this; `end` is then the latest. It needs `period`."""
 
+    @property
+    def cycle(self) -> float | None:
+        """`period`, unless the case is steady."""
+        return None if self.steady else self.period
+
     @model_validator(mode="after")
     def _can_be_stepped(self) -> Self:
         if self.steady:
