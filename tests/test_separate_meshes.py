@@ -7,9 +7,11 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
+from mpi4py import MPI
+from reduced_runs import LID, Workshop, error
 
 import fsi_opt
-from fsi_opt.case import case_from_dict
+from fsi_opt.case import case_from_dict, load_case
 from fsi_opt.errors import InputError
 from fsi_opt.geometries import tube, two_box
 from fsi_opt.mesh.domain import INTERFACE
@@ -18,6 +20,7 @@ from fsi_opt.mesh.load import load_domain
 from fsi_opt.mesh.overlap import mass_matrices
 from fsi_opt.mesh.surface import outline_of
 from fsi_opt.report.mesh_legend import mesh_legend
+from fsi_opt.solver import FullSolver
 
 FLUID = {"density": 1, "viscosity": 1, "default_boundary": "no_slip"}
 SOLID = {"material": "linear", "density": 1, "young_modulus": 1, "poisson_ratio": 0.3}
@@ -223,3 +226,75 @@ def test_a_constant_stress_passes_exactly(tmp_path, counts):
     rise = 0.01 * 0.25 * 1.3 * 0.4 / 0.7
     assert [history[f"{name}_dy"][-1] for name in probes] == pytest.approx([rise] * 7, rel=1e-9)
     assert history["lid_fy"][-1] == pytest.approx(0.01, rel=1e-9)
+
+
+def lid(folder, counts):
+    """A lid that is clamped at both ends, on meshes of its own, and a few steps of its motion."""
+    files = [save(folder, two_box.Geometry(cells=count).build) for count in counts]
+    file = dict(zip(("fluid", "solid"), files, strict=True))
+    return load_case(LID, {"mesh.geometry": None, "mesh.options": None, "mesh.file": file, "time.end": 0.2})
+
+
+@pytest.fixture(scope="module", params=[(3, 8), (8, 3)], ids=str)
+def apart(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("apart")
+    shop, case = Workshop(folder), lid(folder, request.param)
+    return shop, case, shop.run(case=case)
+
+
+def assert_same_history(run, other, tolerance):
+    for column in ("A_dy", "lid_fx", "lid_fy", "kinetic_energy"):
+        scale = np.abs(other.history[column]).max()
+        assert scale > 0 and np.allclose(
+            run.history[column], other.history[column], rtol=0, atol=tolerance * scale
+        )
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"coupling.jacobian": "inexact"},
+        {"coupling.method": "dirichlet_neumann", "coupling.max_iterations": 300},
+        {"solvers.preset": "iterative"},
+        pytest.param({"coupling.jacobian": "exact"}, marks=pytest.mark.long),
+    ],
+    ids=str,
+)
+def test_every_method_gives_the_same_answer(apart, keys):
+    shop, case, reference = apart
+    assert_same_history(shop.run(keys, case=case), reference, 1e-6)
+
+
+def test_the_forces_and_the_work_of_a_run_balance(apart):
+    solver = FullSolver(apart[1], MPI.COMM_SELF)
+    solver.try_step(0.04)
+    point, parts = solver.solution.found.point, solver.problem.parts
+    nodal = solver.problem.interface.mass @ point.split.control
+    on_fluid, on_solid = (part.trace.matrix.T @ nodal for part in parts.values())
+    assert on_solid.reshape(-1, 2).sum(axis=0) == pytest.approx(nodal.reshape(-1, 2).sum(axis=0), rel=1e-10)
+    assert on_solid @ point.field("solid", "solid_velocity").ravel() == pytest.approx(
+        on_fluid @ point.split.fluid, rel=1e-8
+    )
+    clamped = np.isin(parts["fluid"].region.points[:, 0], (0, 1))
+    assert np.abs(point.field("fluid", "mesh_displacement")[clamped]).max() < 1e-14
+
+
+@pytest.mark.long
+def test_three_ranks_resume_a_run_whose_files_are_gone(tmp_path, cli):
+    case = lid(tmp_path, (8, 3))
+    whole = fsi_opt.run(case, tmp_path / "whole")
+    fsi_opt.run(case.with_overrides({"time.end": 0.08}), tmp_path / "run")
+    for path in tmp_path.glob("*.msh"):
+        path.unlink()
+    assert "do not match" in cli("check", "run/case.yaml", "--plot").stdout
+    cli("run", "run/case.yaml", "-o", "run", "--resume", "--set", "time.end=0.2", ranks=3)
+    assert_same_history(fsi_opt.Result(tmp_path / "run"), whole, 1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["hyper", "lspg", "galerkin", "hybrid"])
+def test_reduced_models(apart, method):
+    shop, case, _ = apart
+    full = shop.run({"time.end": 0.8}, case=case)
+    reduced = shop.run({"time.end": 0.8}, shop.build(full, method=method), case)
+    assert error(reduced, full) < 0.01

@@ -72,9 +72,7 @@ def _describe(case: "Case", domain: "Domain", unknowns: dict[str, int]) -> None:
     )
     terminal.print_table(["Side", "Boundary", "Facets", "Condition"], _conditions(case, domain))
     if len(domain.interface_nodes) > len(set(domain.interface_nodes[:, 0])):
-        terminal.print_message(
-            f"The meshes do not match. On the interface they are up to {domain.interface_gap:.2g} apart."
-        )
+        print(f"The meshes do not match. On the interface they are up to {domain.interface_gap:.2g} apart.")
     if domain.probes:
         terminal.print_table(
             ["Probe", "Position", "In"],
