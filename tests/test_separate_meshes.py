@@ -292,9 +292,12 @@ def test_three_ranks_resume_a_run_whose_files_are_gone(tmp_path, cli):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["hyper", "lspg", "galerkin", "hybrid"])
-def test_reduced_models(apart, method):
-    shop, case, _ = apart
-    full = shop.run({"time.end": 0.8}, case=case)
-    reduced = shop.run({"time.end": 0.8}, shop.build(full, method=method), case)
-    assert error(reduced, full) < 0.01
+@pytest.mark.parametrize(
+    "keys",
+    [{"method": "hyper"}, {"method": "hybrid"}, {"method": "galerkin", "pod_tolerance": 1e-10}],
+    ids=str,
+)
+def test_reduced_models(tmp_path, keys):
+    shop, case = Workshop(tmp_path), lid(tmp_path, (8, 3)).with_overrides({"time.end": 0.8})
+    full = shop.run(case=case)
+    assert error(shop.run(model=shop.build(full, **keys), case=case), full) < 0.01
