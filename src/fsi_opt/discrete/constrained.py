@@ -1,6 +1,7 @@
 """Linear systems in the unknowns that constraints leave free."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,15 @@ class Link(NamedTuple):
     second: Trace
     #: Whether the first block's unknowns follow the second's. Their equations are added in any case.
     follows: bool
+
+
+def _interpolation(numbering: Numbering, basis: Csr) -> Csr:
+    """Between free unknowns: the solid's displacement at all nodes, from that at the vertices."""
+    region, nodal = numbering.region, basis[numbering.local["displacement"]]
+    linear = region.from_vertices @ scipy.sparse.eye_array(len(region.nodes), format="csr")[region.is_vertex]
+    return compact(
+        nodal.T @ scipy.sparse.kron(linear, scipy.sparse.eye_array(region.dimension), "csr") @ nodal
+    )
 
 
 class ConstrainedSystem:
@@ -82,7 +92,8 @@ class ConstrainedSystem:
         labels = self.halo.to_local(labels)
         masks = {name: labels == number for number, name in enumerate(names)}
         multipliers = [names.index(name) for block in blocks for name in block.multipliers]
-        self.matrix = SharedMatrix(self._sum.matrix, self.halo, masks, np.isin(labels, multipliers))
+        linear = partial(_interpolation, blocks[-1].numbering, self.trials[-1])
+        self.matrix = SharedMatrix(self._sum.matrix, self.halo, masks, np.isin(labels, multipliers), linear)
 
     def factorise(self, matrices: Sequence[Csr], factors: Sequence[float] | None = None) -> None:
         """Prepare to solve, given this rank's share of each Aᵢ, and the cᵢ if they are not 1."""
