@@ -32,7 +32,7 @@ def short(shop):
 
 @pytest.fixture(scope="module")
 def model(shop, full):
-    return shop.build(full, pod_tolerance=1e-4)
+    return shop.build(full, pod_tolerance=1e-4, empirical_quadrature=False)
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,8 @@ def reduced(shop, model):
     "keys",
     [
         {},
+        {"empirical_quadrature": False},
+        {"empirical_quadrature": False, "lspg_jacobian": "previous_step"},
         {"lspg_jacobian": "previous_step"},
         {"residual_norm": "state"},
         {"matching": "weak"},
@@ -126,7 +128,7 @@ def test_enrichment_adds_the_fewest_modes_that_meet_its_criterion(full, model, s
 
 
 def test_the_test_space_is_that_of_the_leading_riesz_representers(shop, full):
-    model = shop.build(full, pod_tolerance=1e-4, residual_norm="state")
+    model = shop.build(full, pod_tolerance=1e-4, residual_norm="state", empirical_quadrature=False)
     read, jacobians, _ = dense_side(full, model, "fluid")
     tests, representers = read("test_modes"), np.hstack([jacobian @ read("modes") for jacobian in jacobians])
     assert np.allclose(tests.T @ tests, np.eye(2 * model.modes["fluid"]))

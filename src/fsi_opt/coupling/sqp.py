@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from fsi_opt.coupling.subproblem import Subproblem
+from fsi_opt.discrete.interface import Interface
 from fsi_opt.discrete.linearisation import Linearisation
 from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
@@ -37,11 +38,7 @@ class CondensedStep:
         self._problem, self._basis, self._tests = problem, basis, tests
         self._subproblems = subproblems
         self._fluid, self._solid = subproblems["fluid"], subproblems["solid"]
-        # The regulariser is |penalty @ c|², and g has the coordinates `to_coordinates @ g`.
-        self._penalty = np.zeros((0, basis.shape[1]))
-        if regularization:
-            eigenvalues, vectors = np.linalg.eigh(basis.T @ (problem.interface.stiffness @ basis))
-            self._penalty = np.sqrt(regularization * eigenvalues.clip(0))[:, None] * vectors.T
+        self._penalty = control_penalty(problem.interface, basis, regularization)
         self._to_coordinates = np.linalg.pinv(basis)
 
     @property
@@ -81,6 +78,14 @@ class CondensedStep:
                     self._basis @ change,
                 ]
             )
+
+
+def control_penalty(interface: Interface, basis: np.ndarray, regularization: float) -> np.ndarray:
+    """The matrix P for which the regulariser is |P c|², where c are the control's coordinates in a basis."""
+    if not regularization:
+        return np.zeros((0, basis.shape[1]))
+    eigenvalues, vectors = np.linalg.eigh(basis.T @ (interface.stiffness @ basis))
+    return np.asarray(np.sqrt(regularization * eigenvalues.clip(0))[:, None] * vectors.T)
 
 
 def pseudo_inverse(matrix: np.ndarray) -> np.ndarray:

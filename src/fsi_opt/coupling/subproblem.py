@@ -48,15 +48,21 @@ class FullSubproblem:
     """A side at full order: its sensitivities −J⁻¹ E come from KSP solves."""
 
     def __init__(
-        self, problem: Problem, side: str, basis: np.ndarray | None, constraints: Constraints | None = None
+        self,
+        problem: Problem,
+        side: str,
+        basis: np.ndarray | None,
+        constraints: Constraints | None = None,
+        accurate: bool = True,
     ) -> None:
         """`basis`: the control's; None if no sensitivities are wanted.
 
-        `constraints`: if not those under a control.
+        `constraints`: if not those under a control. Unless `accurate`, the sensitivities may have an error
+        for an iteration on exact residuals to remove.
         """
         self._part, self._constraints = problem.parts[side], constraints or problem.constraints(side)
         self._forces = problem.interface.mass @ basis if problem.interface and basis is not None else None
-        self._system = problem.system({side: self._constraints}, accurate=basis is not None)
+        self._system = problem.system({side: self._constraints}, accurate=accurate and basis is not None)
 
     @property
     def setup_cost(self) -> float:

@@ -5,7 +5,16 @@ from itertools import pairwise
 import numpy as np
 
 from fsi_opt.verify.benchmark import Bench, Benchmark, Row, bounded, bundled
-from fsi_opt.verify.rom_study import GALERKIN, LSPG, NOT_ENRICHED, PREVIOUS_STEP, STATE_NORM, Study, Trial
+from fsi_opt.verify.rom_study import (
+    GALERKIN,
+    LSPG,
+    NOT_ENRICHED,
+    PREVIOUS_STEP,
+    SAMPLED,
+    STATE_NORM,
+    Study,
+    Trial,
+)
 
 _TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _QUICK_TOLERANCES = (1e-4, 1e-6)
@@ -33,10 +42,12 @@ def _measure(bench: Bench) -> list[Row]:
         for side in ("fluid", "solid"):
             label = f"{variant.name}: {side} error over that at the tolerance before, at most"
             rows.append(bounded(label, _largest_rise(trials, side), high=1))
+    for tolerance in _TOLERANCES if bench.full else (_ACCURATE,):
+        rows += study.rows(study.attempt(SAMPLED, tolerance), _MOST_ERROR if tolerance <= _ACCURATE else None)
     for variant in (NOT_ENRICHED, GALERKIN, STATE_NORM) if bench.full else ():
         rows += study.rows(study.attempt(variant, _ABLATION_TOLERANCE))
     study.write()
     return rows
 
 
-BENCHMARK = Benchmark("rom-beam", "The paper's reduced models of the beam", _measure, 40, 180)
+BENCHMARK = Benchmark("rom-beam", "The paper's reduced models of the beam", _measure, 60, 260)

@@ -16,6 +16,7 @@ from fsi_opt.parallel import from_root, on_root
 from fsi_opt.rom.compare import compare_runs
 from fsi_opt.rom.methods import build_model, reduced_solver
 from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.projection.methods import SAMPLED_CELLS
 from fsi_opt.store.files import replace_text
 from fsi_opt.store.result import Result
 from fsi_opt.verify.benchmark import Bench, Row, bounded, shown
@@ -35,13 +36,13 @@ class Variant:
     run_keys: Mapping[str, Any]
 
 
-LSPG = Variant("lspg", "lspg", {"rom.method": "lspg"}, {})
+#: The paper's own, which assembles on the whole mesh; and the default, on sampled cells.
+LSPG = Variant("lspg", "lspg", {"rom.method": "lspg", "rom.empirical_quadrature": False}, {})
+SAMPLED = Variant("lspg-sampled", "sampled", {"rom.method": "lspg"}, {})
 PREVIOUS_STEP = Variant("lspg-previous-step", "lspg", LSPG.build_keys, {"rom.lspg_jacobian": "previous_step"})
-NOT_ENRICHED = Variant(
-    "lspg-not-enriched", "bare", {"rom.method": "lspg", "rom.enrichment_tolerance": None}, {}
-)
+NOT_ENRICHED = Variant("lspg-not-enriched", "bare", {**LSPG.build_keys, "rom.enrichment_tolerance": None}, {})
 GALERKIN = Variant("galerkin", "galerkin", {"rom.method": "galerkin"}, {})
-STATE_NORM = Variant("lspg-state-norm", "state", {"rom.method": "lspg", "rom.residual_norm": "state"}, {})
+STATE_NORM = Variant("lspg-state-norm", "state", {**LSPG.build_keys, "rom.residual_norm": "state"}, {})
 LEAST_SQUARES = Variant(
     "hybrid-least-squares", "hybrid", {"rom.method": "hybrid"}, {"rom.matching": "least_squares"}
 )
@@ -66,7 +67,8 @@ class Trial:
     @property
     def label(self) -> str:
         modes = " + ".join(str(self.model.modes[side]) for side in SIDES if side in self.model.modes)
-        return f"{self.variant.name}, {self.tolerance:.0e}, {modes} modes"
+        cells = self.model.modes.get(SAMPLED_CELLS)
+        return f"{self.variant.name}, {self.tolerance:.0e}, {modes} modes" + f", {cells} cells" * bool(cells)
 
 
 class Study:
@@ -144,6 +146,7 @@ class Study:
             "variant": trial.variant.name,
             "pod_tolerance": trial.tolerance,
             **{f"{side}_modes": model.modes.get(side) for side in SIDES},
+            SAMPLED_CELLS: model.modes.get(SAMPLED_CELLS),
             **{f"{key}_error": error for key, error in trial.errors.items()},
             **{key: summary[key] for key in ("status", "time", "mean_iterations", "seconds_per_step")},
             "build_seconds": model.figures["build_seconds"],

@@ -1,28 +1,36 @@
 """The solver for the paper's reduced models: `lspg`, `galerkin` and `hybrid`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
 from fsi_opt.case import Case
+from fsi_opt.coupling.increments import Increments
+from fsi_opt.coupling.lagged import LaggedNewton
 from fsi_opt.coupling.methods import iteration, with_shape_derivatives
 from fsi_opt.coupling.rules import Method, UpdateRule
 from fsi_opt.coupling.single import SingleStep
 from fsi_opt.coupling.sqp import CondensedStep
 from fsi_opt.coupling.subproblem import FullSubproblem, Subproblem
-from fsi_opt.discrete.point import Point
 from fsi_opt.errors import StepFailure
 from fsi_opt.mesh.domain import Domain
+from fsi_opt.model.schemes import Motion
 from fsi_opt.parallel import Distributed
 from fsi_opt.rom import indicator, tuning
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.products import fluid_product, reference_velocity, side_products, solid_product
+from fsi_opt.rom.projection import tuning as own_tuning
+from fsi_opt.rom.projection.dynamics import iteration_slack
+from fsi_opt.rom.projection.states import RunSamples, mark
 from fsi_opt.rom.projection.subproblems import LaggedSubproblem, ReducedSubproblem
 from fsi_opt.rom.projection.trial_space import Lift, TrialSpace
 from fsi_opt.rom.projection.two_stage import TwoStageIteration
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State, Verdict
+from fsi_opt.stepping.past import Past
 
 
 class ReducedSolver(FullSolver):
@@ -30,20 +38,43 @@ class ReducedSolver(FullSolver):
 
     def __init__(self, model: ModelFile, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
         super().__init__(case, comm, domain)
+        self._mark = mark(model.identity, case.parameters)
+        self._looks_back = "previous_step" in (model.options.lspg_jacobian, case.rom.lspg_jacobian)
+        default = "weak" if model.method == "hybrid" else "least_squares"
+        #: Matched against the controls themselves, the interface does no work on the whole.
+        self._matches_weakly = (case.rom.matching or model.options.matching or default) == "weak"
         self._model, self.identity, interface = model, model.identity, self.problem.interface
         self._warnings += model.range_warnings(case.parameters)
         if case.coupling.method != "sqp" and interface:
             self._warnings.append(
                 f"coupling.method {case.coupling.method} is ignored: reduced models use sqp."
             )
+        settings = case.coupling
+        self._lags_jacobians = settings.jacobian == "reuse" and not (settings.refresh or case.time.steady)
+        self._slack = iteration_slack(model.figures["pod_tolerance"], settings.tolerance)
         self._controls = model.read("control/modes") if interface else np.zeros((0, 0))
         self._forces = interface.mass @ self._controls if interface else self._controls
         self._spaces = {side: self._read_space(side) for side in self.layouts if side in model.modes}
-        self._subproblems = {side: self._subproblem(side) for side in self._spaces}
+        if self.problem.mesh_motion:
+            solid = self._spaces["solid"]
+            shapes = np.column_stack([solid.origin, solid.lift.shapes + solid.lift.fields, solid.modes])
+            if shapes.shape[1] <= own_tuning.MOST_MESH_MODES:
+                self.problem.mesh_motion.tabulate(self.problem.parts["solid"].trace(shapes))
         self._peaks = {side: float(model.read(f"{side}/peak")[0]) for side in self._spaces}
         self._suspect = False
-        self._samples = indicator.Samples[State]()
-        self.restore(model.start_state(model.nearest_run(case.parameters), self.layouts))
+        self._samples = RunSamples(self._mark)
+        self.restore(self._start_state())
+
+    def _start_state(self) -> State:
+        """The nearest training run's, but with this case's own prestress."""
+        model, case = self._model, self.case
+        run = model.nearest_run(case.parameters)
+        state = model.start_state(run, self.layouts)
+        if not (case.solid and case.solid.prestress) or model.runs[run].parameters == case.parameters:
+            return state
+        past = Past.of(state, self.problem, self.integrator.coefficients)
+        own = replace(past, prestress=self.past.prestress).state(self.problem)
+        return replace(own, shared={**state.shared, **own.shared})
 
     def _read(self, side: str, name: str) -> np.ndarray:
         return self._model.read(f"{side}/{name}", self.layouts[side])
@@ -60,29 +91,37 @@ class ReducedSolver(FullSolver):
             np.asfortranarray(self._read(side, "modes")),
         )
 
-    def _subproblem(self, side: str) -> ReducedSubproblem:
-        space, model, kind = self._spaces[side], self._model, ReducedSubproblem
-        tests = space.modes
-        if side == "fluid" and model.method == "lspg":
-            tests = self._read(side, "test_modes")
-            if "previous_step" in (model.options.lspg_jacobian, self.case.rom.lspg_jacobian):
-                kind = ReducedSubproblem if self.case.time.steady else LaggedSubproblem
-        return kind(self.problem.parts[side], space, tests, self._forces)
+    def _is_least_squares(self, side: str) -> bool:
+        return side == "fluid" and self._model.method == "lspg"
+
+    def _test_modes(self, side: str) -> np.ndarray:
+        return self._read(side, "test_modes") if self._is_least_squares(side) else self._spaces[side].modes
+
+    @cached_property
+    def _subproblems(self) -> dict[str, ReducedSubproblem]:
+        lags = self._looks_back and not self.case.time.steady
+        return {
+            side: (LaggedSubproblem if lags and self._is_least_squares(side) else ReducedSubproblem)(
+                self.problem.parts[side], space, self._test_modes(side), self._forces
+            )
+            for side, space in self._spaces.items()
+        }
 
     def coupled_method(self) -> Method:
-        case, problem, controls = self.case, self.problem, self._controls
+        case, problem, controls, settings = self.case, self.problem, self._controls, self.case.coupling
         sides: dict[str, Subproblem] = dict(self._subproblems)
+        # With no least-squares residual left, the solution does not depend on the sensitivities. They may
+        # then be old, and as rough as the full solver's factors.
+        is_square = self._matches_weakly and "fluid" not in sides
+        reuses = is_square and self._lags_jacobians and not settings.regularization
         if "fluid" not in sides:
-            sides["fluid"] = FullSubproblem(problem, "fluid", controls)
-        default = "weak" if self._model.method == "hybrid" else "least_squares"
-        # Matched against the controls themselves, the interface does no work on the whole.
-        weak = (case.rom.matching or self._model.options.matching or default) == "weak"
-        tests = np.linalg.qr(self._forces).Q if weak else None
-        condensed = CondensedStep(problem, sides, controls, case.coupling.regularization, tests)
+            sides["fluid"] = FullSubproblem(problem, "fluid", controls, accurate=not reuses)
+        tests = np.linalg.qr(self._forces).Q if self._matches_weakly else None
+        condensed = CondensedStep(problem, sides, controls, settings.regularization, tests)
         rule = with_shape_derivatives(case, problem, condensed)
-        if weak and "fluid" not in self._subproblems:  # No least-squares residual is left.
-            return iteration(case, problem, self.test, rule)
-        return self._method(rule)
+        if reuses:
+            return LaggedNewton(Increments(problem, self.test, rule), adaptive=True, slack=self._slack)
+        return iteration(case, problem, self.test, rule) if is_square else self._method(rule)
 
     def single_method(self) -> Method:
         if self.problem.interface:  # The flow around a held solid is not what the modes describe.
@@ -91,8 +130,7 @@ class ReducedSolver(FullSolver):
         return self._method(SingleStep(self.problem, side, subproblem))
 
     def _method(self, rule: UpdateRule) -> Method:
-        settings = self.case.coupling
-        if settings.jacobian == "reuse" and settings.refresh is None and not self.case.time.steady:
+        if self._lags_jacobians:
             return TwoStageIteration(self.problem, self.test, rule)
         return iteration(self.case, self.problem, self.test, rule)
 
@@ -101,16 +139,19 @@ class ReducedSolver(FullSolver):
             fluid.look_back(self.point)
         try:
             iterations = super().try_step(time, fresh)
-            self._watch_growth(time, self.solution.found.point)
+            solution, share = self.solution.found.point.iterate, self.problem.share
+            self._watch_growth(
+                time,
+                {side: space.product.norm(share(solution, side)) for side, space in self._spaces.items()},
+            )
         except StepFailure as failure:
             raise StepFailure(str(failure), self._advice()) from failure
         return iterations
 
-    def _watch_growth(self, time: float, point: Point) -> None:
+    def _watch_growth(self, time: float, norms: Mapping[str, float]) -> None:
         """An unstable model can go on converging, to nonsense."""
-        for side, space in self._spaces.items():
-            peak = self._peaks[side]
-            growth = space.product.norm(self.problem.share(point.iterate, side)) / peak if peak else 0.0
+        for side, norm in norms.items():
+            growth = norm / self._peaks[side] if self._peaks[side] else 0.0
             finding = (
                 f"the {side}'s state is {growth:.3g} times as large as any that the model was built from"
             )
@@ -136,10 +177,11 @@ class ReducedSolver(FullSolver):
 
     def restore(self, state: State) -> None:
         """Project the solid's past too: Newmark's scheme would never forget a part outside the space."""
+        state = self._samples.take_over(state)
         fields = dict(state.fields)
         for name, field in state.fields.items():
             side, _, key = name.partition("/")
-            if side == "solid":
+            if side == "solid" and key in Motion.__dataclass_fields__:
                 space = self._spaces[side]
                 project = space.nearest if key in ("value", "previous") else space.nearest_change
                 fields[name] = Distributed(project(field.values), field.layout)
@@ -148,7 +190,13 @@ class ReducedSolver(FullSolver):
     def accept(self) -> None:
         super().accept()
         if not self.solution.step.held:
-            self._samples.offer(self.state())
+            self._samples.offer(self.snapshot())
+
+    def snapshot(self) -> State:
+        return super().state()
+
+    def state(self) -> State:
+        return self._samples.added_to(self.snapshot())
 
     def verdict(self) -> Verdict:
         problem, states = self.problem, self._samples.taken()

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,26 @@ from fsi_opt.rom.snapshot_set import SnapshotSet
 log = logging.getLogger("fsi_opt")
 
 
-def reduce(snapshots: SnapshotSet) -> Reduction:
-    """The `lspg`, `galerkin` or `hybrid` model that the snapshots' case asks for. Collective."""
+class Spaces(NamedTuple):
+    """By side, the trial space, the test modes and the snapshots' largest norm; and the control's modes."""
+
+    trials: dict[str, TrialSpace]
+    tests: dict[str, np.ndarray]
+    peaks: dict[str, float]
+    controls: np.ndarray
+
+
+def reduce(snapshots: SnapshotSet) -> tuple[Reduction, Spaces]:
+    """The spaces that the snapshots' case asks for, as a model's file holds them and for use. Collective."""
     case, problem, settings = snapshots.case, snapshots.problem, snapshots.case.rom
     sides = [side for side in problem.layouts if side == "solid" or settings.method != "hybrid"]
     if not sides:
         raise case.error(("rom", "method"), "hybrid reduces the solid, and this case has none. Use `lspg`.")
+    if problem.model.solid and (pressures := problem.model.solid.pressures):
+        raise case.error(
+            (*next(iter(pressures)).split(".", 2), "poisson_ratio"),
+            f"`rom.method: {settings.method}` cannot reduce an exactly incompressible solid. Use 0.49.",
+        )
     if next(snapshots.restored(1), None) is None:
         raise InputError(
             f"The solid is held in all the snapshots of {snapshots.runs[0].folder}, so they show nothing of "
@@ -45,8 +60,8 @@ def reduce(snapshots: SnapshotSet) -> Reduction:
 
     controls = np.zeros((0, 0))
     if problem.interface:
-        found = pod(snapshots.arrays("control"), control_product(problem), settings.pod_tolerance)
-        controls = snapshots.comm.bcast(found.leading(settings.pod_tolerance))
+        found = pod(snapshots.arrays("control"), control_product(problem), settings.tolerance)
+        controls = snapshots.comm.bcast(found.leading(settings.tolerance))
         if not controls.shape[1]:
             raise InputError(
                 f"Nothing acts on the interface in the snapshots of {snapshots.runs[0].folder}, so there "
@@ -55,10 +70,11 @@ def reduce(snapshots: SnapshotSet) -> Reduction:
         counts["control"] = controls.shape[1]
         arrays |= {"control/modes": controls, "control/discarded": found.discarded()}
 
+    spaces = Spaces({}, {}, {}, controls)
     for name in sides:
         log.info("Reducing the %s", name)
         side = _Side(snapshots, name)
-        space, spectrum = side.decompose(settings.pod_tolerance)
+        space, spectrum = side.decompose(settings.tolerance)
         modes = space.modes
         if problem.interface and settings.enrichment_tolerance is not None:
             modes = side.enriched(modes, controls, settings.enrichment_tolerance)
@@ -74,18 +90,18 @@ def reduce(snapshots: SnapshotSet) -> Reduction:
             log.info("Building the fluid's test space")
             columns["test_modes"] = side.test_space(modes)
             counts["fluid_test"] = columns["test_modes"].shape[1]
+        spaces.trials[name], spaces.peaks[name] = replace(space, modes=modes), side.peak
+        spaces.tests[name] = columns.get("test_modes", modes)
         arrays |= {f"{name}/{key}": Distributed(v, problem.layouts[name]) for key, v in columns.items()}
         arrays |= {f"{name}/discarded": spectrum.discarded(), f"{name}/peak": np.array([side.peak])}
     if "fluid" in sides:
         arrays["fluid/speed"] = np.array([snapshots.speed])
-    figures = Figures(
-        pod_tolerance=settings.pod_tolerance, enrichment_tolerance=settings.enrichment_tolerance
-    )
+    figures = Figures(pod_tolerance=settings.tolerance, enrichment_tolerance=settings.enrichment_tolerance)
     if settings.matching:
         figures["matching"] = settings.matching
     if settings.method == "lspg":
         figures |= Figures(lspg_jacobian=settings.lspg_jacobian, residual_norm=settings.residual_norm)
-    return Reduction(dict(sorted(counts.items())), arrays, figures)
+    return Reduction(dict(sorted(counts.items())), arrays, figures), spaces
 
 
 class _Side:
