@@ -99,11 +99,17 @@ PATCH_ROWS = 4000
 MOST_FIRST_STAGE_FILL = 2000
 #: The first stage changes slowly. It is renewed after this many uses for each iteration that this costs.
 FIRST_STAGE_USES = 8
+#: It is also renewed once the rows' scales have changed by this share on average.
+FIRST_STAGE_DRIFT = 0.05
 #: The preconditioner is strengthened once a solve has taken so many iterations, each of which left more than
 #: this share of the residual on average: by a new first stage, by patches of the fluid, by the whole solid.
 WITH_OLD_FIRST_STAGE, WITHOUT_FLUID_PATCHES, WITH_LINEAR_SOLID = (10, 0.65), (6, 0.6), (30, 0.9)
+#: A sweep of Gauss-Seidel is dropped if it makes the solution this many times larger.
+SWEEP_GROWTH = 3
 #: By how much GMRES reduces the residual: within an iteration that corrects what it leaves, and on its own.
-KRYLOV_TOLERANCE, ACCURATE_KRYLOV_TOLERANCE = 0.1, 1e-8
+KRYLOV_TOLERANCE, ACCURATE_KRYLOV_TOLERANCE = 0.03, 1e-8
+#: The first then follows the iteration: it is this share of what the last one left, within a range.
+FORCING, KRYLOV_TOLERANCE_RANGE = 0.5, (0.003, 0.1)
 
 # The choice of a preset
 
@@ -124,5 +130,5 @@ class MemoryFit(NamedTuple):
 
 
 #: By dimension, fitted to the peaks of FSI3, the tube and the bifurcation; and the libraries' own bytes.
-MEMORY = {2: MemoryFit(2.5e3, 1e3, 150, 1.13), 3: MemoryFit(6e3, 6.5e3, 30, 1.4)}
+MEMORY = {2: MemoryFit(2.5e3, 1e3, 100, 1.13), 3: MemoryFit(4.8e3, 2.2e3, 20, 1.4)}
 MEMORY_PER_RANK = 0.22e9

@@ -15,6 +15,7 @@ import numpy as np
 
 from fsi_opt import tuning
 from fsi_opt.algebra.direct import DirectSolver, Substructures
+from fsi_opt.algebra.forcing import Forcing
 from fsi_opt.algebra.frontal import Storage
 from fsi_opt.algebra.ksp import Ksp, not_finite, outside_options, singular
 from fsi_opt.algebra.matrices import SharedMatrix
@@ -92,20 +93,26 @@ class _OwnFactors:
 
 class _Petsc:
     def __init__(
-        self, matrix: SharedMatrix, ksp: Ksp, preconditioner: TwoStagePreconditioner | None = None
+        self,
+        matrix: SharedMatrix,
+        ksp: Ksp,
+        preconditioner: TwoStagePreconditioner | None = None,
+        forcing: Forcing | None = None,
     ) -> None:
-        self._matrix, self._ksp, self._preconditioner = matrix, ksp, preconditioner
+        self._matrix, self._ksp, self._preconditioner, self._forcing = matrix, ksp, preconditioner, forcing
         self.setup_cost = tuning.PRECONDITIONER_COST if preconditioner else tuning.MUMPS_COST
 
     def factorise(self) -> bool:
         if self._preconditioner and not self._preconditioner.factorise():
             return False
-        self._ksp.set_up(
-            self._matrix.shell() if self._preconditioner else self._matrix.petsc(), self._preconditioner
-        )
+        matrix = self._matrix.shell() if self._preconditioner else self._matrix.petsc()
+        self._ksp.set_up(matrix, self._preconditioner)
         return True
 
     def solve(self, right_side: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if self._forcing:
+            size = self._matrix.comm.allreduce(float(np.vdot(right_side, right_side))) ** 0.5
+            self._ksp.ksp.setTolerances(rtol=self._forcing(size))
         return self._ksp.solve(right_side, transposed)
 
 
@@ -145,7 +152,8 @@ class EscalatingSolver:
                     Solvers(preset="direct"), f"{name} first stage", accurate=False
                 )
                 ksp = Ksp(comm, name, options | {"pc_type": "python"}, typed)
-                yield _Petsc(matrix, ksp, TwoStagePreconditioner(matrix, first_stage))
+                forcing = None if self._accurate or "ksp_rtol" in typed else Forcing()
+                yield _Petsc(matrix, ksp, TwoStagePreconditioner(matrix, first_stage), forcing)
             return
         if not typed and not self._accurate and (parts := self.substructures(matrix)).is_practical:
             if name == "mesh":

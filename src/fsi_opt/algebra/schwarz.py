@@ -6,7 +6,7 @@ wall and with Windkessels, all of which act over the whole domain. A solid whose
 fill too much takes part only with a displacement of degree 1.
 
 What is left is local: convection, viscosity, and such a solid's finer motion. Overlapping patches remove it.
-The fluid gets them only once GMRES proves slow without, as a short step leaves them little to do.
+The fluid gets them only once GMRES proves slow with sweeps of Gauss-Seidel, which suffice for a short step.
 """
 
 import logging
@@ -61,7 +61,7 @@ class GlobalStage:
         #: Which of the overlap's rows are this stage's unknowns.
         self.kept = overlap.mask(spread.diagonal() != 0)
         self._velocity, self._others = np.flatnonzero(velocity), np.flatnonzero(~velocity)
-        self._own_velocity = velocity[matrix.halo.owned]
+        self._own_velocity, self._overlap_velocity = velocity[matrix.halo.owned], overlap.mask(velocity)
 
         # The rows that are left out add to the pressures' block. For a solid's pressure, that makes it stable
         # beside a displacement of degree 1. The displacement's block would gain little, and a wider stencil.
@@ -74,7 +74,10 @@ class GlobalStage:
         halo, (self._spread, to_pressures) = self._numbered([spread[overlap.places], spread[self._pressures]])
         tests = [self._spread, to_pressures]
         self._sum = ProjectedSum(tests, [matrix.local, compact(left @ right, bool)], tests)
-        self.system = SharedMatrix(self._sum.matrix, halo, {}, np.zeros(len(halo.numbers), dtype=bool))
+        # The pressures of a solid that takes part whole still have no diagonal.
+        multipliers = matrix.multipliers & ~_block(matrix, "pressure") & (interpolation is None)
+        multipliers = multipliers[matrix.halo.owned][self.kept[overlap.owned]]
+        self.system = SharedMatrix(self._sum.matrix, halo, {}, halo.to_local(multipliers.astype(np.int8)) > 0)
         self._spread = self._spread[self._others]
         #: The matrix's, when it was factorised.
         self._scales: np.ndarray | None = None
@@ -97,7 +100,9 @@ class GlobalStage:
         left.data *= inverse[self._left_out][left.indices]
         self._sum.update([1.0, -1.0], [matrix.local, compact(left @ right)])
         self._solver.factorise(self.system)
-        self._inverse = inverse[overlap.owned] * self._own_velocity
+        #: For the overlap's owned velocities, what stands for the inverse of the diagonal. Otherwise zero.
+        self.weights = inverse * self._overlap_velocity
+        self._inverse = self.weights[overlap.owned]
         self._left, self._right = map(GroupedRows, _couplings(matrix.local, self._others, self._velocity))
         self._scales, self._uses = matrix.scales, 0
 
@@ -106,10 +111,14 @@ class GlobalStage:
         """Whether its factors are of the matrix's present values."""
         return self._scales is self._matrix.scales
 
-    @property
     def is_due(self) -> bool:
-        """Whether it has no factors, or has used them so often that new ones add little to the cost."""
-        return self._scales is None or self._uses > tuning.FIRST_STAGE_USES * self._solver.setup_cost
+        """Whether the diagonal has changed much since its factors were made, as it does with the step's size,
+        or they have been used so often that new ones add little to the cost.
+        """
+        if self._scales is None or self._uses > tuning.FIRST_STAGE_USES * self._solver.setup_cost:
+            return True
+        changes = self._matrix.comm.allreduce(np.abs(np.log(self._scales / self._matrix.scales)).sum())
+        return bool(changes > tuning.FIRST_STAGE_DRIFT * self._matrix.halo.size)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         assert self._scales is not None
@@ -143,6 +152,7 @@ class TwoStagePreconditioner:
         self._matrix, self._solver, self._overlap = matrix, solver, Overlap(matrix)
         displacement, pressure = _block(matrix, "displacement"), _block(matrix, "pressure")
         self._global = GlobalStage(matrix, self._overlap, None, solver)
+        self._grouped = GroupedRows(self._overlap.local)
         #: By side, for those that have them.
         self._patches: dict[str, list[Patch]] = {}
         system = self._global.system
@@ -162,7 +172,7 @@ class TwoStagePreconditioner:
     def factorise(self) -> bool:
         """Take the matrix's present values. False if they are not finite."""
         self._overlap.update()
-        if self._global.is_due:
+        if self._global.is_due():
             self._global.factorise()
         regular = all(patch.factorise() for patches in self._patches.values() for patch in patches)
         return not self._matrix.comm.allreduce(not regular)
@@ -200,12 +210,14 @@ class TwoStagePreconditioner:
         self._global.factorise()
 
     def apply(self, pc: PETSc.PC, given: PETSc.Vec, answer: PETSc.Vec) -> None:
-        result = self._global(given.array_r)
-        if self._patches:
-            halo = self._overlap.halo
-            residual, result = halo.to_local(given.array_r), halo.to_local(result)
-            for patches in self._patches.values():
-                for patch in patches:
-                    patch.relax(residual, result)
-            result = result[halo.owned]
-        answer.array_w[:] = result
+        halo = self._overlap.halo
+        residual, result = halo.to_local(given.array_r), halo.to_local(self._global(given.array_r))
+        for patches in self._patches.values():
+            for patch in patches:
+                patch.relax(residual, result)
+        if "fluid" not in self._patches:
+            relaxed = self._grouped.relaxed(self._global.weights, residual, result)
+            # Convection makes the sweeps diverge.
+            if np.abs(relaxed).max(initial=0) < tuning.SWEEP_GROWTH * np.abs(result).max(initial=0):
+                result = relaxed
+        answer.array_w[:] = result[halo.owned]

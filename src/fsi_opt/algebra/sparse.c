@@ -62,8 +62,8 @@ void group_rows(const Sparse *matrix, int8_t *sizes) {
             sizes[row]++;
 }
 
-/* A group of rows times a vector. Their columns are read once. */
-__attribute__((always_inline)) static inline void multiply_group(const Sparse *matrix, int64_t row, int size,
+/* A group of rows times a vector. Their columns are read once. `direction` is 1 or −1, towards the next group. */
+__attribute__((always_inline)) static inline void multiply_group(const Sparse *matrix, int64_t row, int size, int direction,
                                                                  const double *vector, double *products) {
     typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
     const int64_t length = matrix->starts[row + 1] - matrix->starts[row], whole = length / 4 * 4;
@@ -72,22 +72,36 @@ __attribute__((always_inline)) static inline void multiply_group(const Sparse *m
     Four sums[3] = {0};
     for (int64_t at = 0; at < whole; at += 4) {
         /* The processor does not foresee such short strides. */
-        __builtin_prefetch(values + size * at + 512), __builtin_prefetch(values + size * at + 520);
-        __builtin_prefetch(columns + size * length + at);
+        __builtin_prefetch(values + size * at + direction * 512), __builtin_prefetch(values + size * at + direction * 520);
+        __builtin_prefetch(columns + direction * size * length + at);
         const Four x = {vector[columns[at]], vector[columns[at + 1]], vector[columns[at + 2]], vector[columns[at + 3]]};
         FOR(k, size) sums[k] += *(const Four *)(values + k * length + at) * x;
     }
     FOR(k, size) {
-        products[row + k] = sums[k][0] + sums[k][1] + sums[k][2] + sums[k][3];
-        FOR(at, length % 4) products[row + k] += values[k * length + whole + at] * vector[columns[whole + at]];
+        products[k] = sums[k][0] + sums[k][1] + sums[k][2] + sums[k][3];
+        FOR(at, length % 4) products[k] += values[k * length + whole + at] * vector[columns[whole + at]];
     }
 }
 
+static void multiply_any(const Sparse *matrix, int64_t row, int size, int direction, const double *vector, double *products) {
+    if (size == 3) multiply_group(matrix, row, 3, direction, vector, products);
+    else if (size == 2) multiply_group(matrix, row, 2, direction, vector, products);
+    else multiply_group(matrix, row, 1, direction, vector, products);
+}
+
 void multiply(const Sparse *matrix, const int8_t *sizes, const double *vector, double *products) {
-    for (int64_t row = 0; row < matrix->height; row += sizes[row])
-        if (sizes[row] == 3) multiply_group(matrix, row, 3, vector, products);
-        else if (sizes[row] == 2) multiply_group(matrix, row, 2, vector, products);
-        else multiply_group(matrix, row, 1, vector, products);
+    FOR(row, matrix->height) if (sizes[row]) multiply_any(matrix, row, sizes[row], 1, vector, products + row);
+}
+
+/* A sweep of Gauss-Seidel through the groups, and one back. Rows whose weight is zero are left alone. */
+void relax(const Sparse *matrix, const int8_t *sizes, const double *weights, const double *right_side, double *vector) {
+    for (int direction = 1; direction >= -1; direction -= 2) FOR(step, matrix->height) {
+        const int64_t row = direction > 0 ? step : matrix->height - 1 - step;
+        double products[3];
+        if (!sizes[row] || !weights[row]) continue;
+        multiply_any(matrix, row, sizes[row], direction, vector, products);
+        FOR(k, sizes[row]) vector[row + k] += weights[row + k] * (right_side[row + k] - products[k]);
+    }
 }
 
 /* Whether two rows of `left` pick rows of `middle` that have the same columns, as those of a node's components do. */

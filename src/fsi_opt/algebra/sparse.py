@@ -18,6 +18,7 @@ void pick(const Sparse *, const int64_t *, const int32_t *, Sparse *);
 void product_pattern(int, const Sparse **, int64_t, int64_t *, int32_t *, uint64_t *, uint64_t *);
 void group_rows(const Sparse *, int8_t *);
 void multiply(const Sparse *, const int8_t *, const double *, double *);
+void relax(const Sparse *, const int8_t *, const double *, const double *, double *);
 void add_product(double, const Sparse *, const Sparse *, const Sparse *, const int32_t *, Sparse *, double *);
 void scale(Sparse *, const double *);
 void row_squares(const Sparse *, int64_t, const int64_t *, const double *, double *);
@@ -158,6 +159,12 @@ class GroupedRows:
         product = np.empty(len(self._sizes))
         _library().call("multiply", self._matrix, self._sizes, vector, product)
         return product
+
+    def relaxed(self, weights: np.ndarray, right_side: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """After a symmetric sweep of Gauss-Seidel, with `weights` for the inverse of the diagonal."""
+        vector = start.copy()
+        _library().call("relax", self._matrix, self._sizes, weights, right_side, vector)
+        return vector
 
 
 class ProjectedSum:

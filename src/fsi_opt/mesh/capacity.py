@@ -34,9 +34,9 @@ def estimate_memory(case: Case, domain: Domain, preset: Preset, ranks: int) -> f
     unknowns, fit = sum(counts.values()), tuning.MEMORY[region.points.shape[1]]
     # The iterative preset factorises only the solid whole.
     whole = unknowns if preset == "direct" else counts["solid"] + counts["pressure"]
-    # These need factors in double precision, as a rule.
+    # These need factors in double precision as a rule, and the others mostly get by with 16 bits.
     doubled = case.time.steady or case.coupling.jacobian != "reuse" or case.coupling.sensitivities == "dense"
-    factors = fit.fill * whole**fit.power * (2 if doubled else 1) + fit.patches * (unknowns - whole)
+    factors = fit.fill * whole**fit.power * (3 if doubled else 1) + fit.patches * (unknowns - whole)
     return float(tuning.MEMORY_PER_RANK * ranks + fit.matrices * unknowns + factors)
 
 
