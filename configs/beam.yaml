@@ -31,8 +31,3 @@ time: {step: 0.05, end: 6}
 output:
   probes: {tip: [2.2, 1]}
   forces: {body: [interface]}
-
-rom:
-  # For errors below 1 % over wide ranges of all three parameters:
-  pod_tolerance: 2e-7
-  samples: 10

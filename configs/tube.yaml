@@ -31,6 +31,3 @@ time: {step: 5e-5, end: 0.01}
 output:
   probes: {wall: [0.005, 0, 0.025]}  # the inner wall, half way along
   flows: [inlet, outlet]
-
-rom:
-  pod_tolerance: 2e-5  # the pulse sets many modes of the wall ringing

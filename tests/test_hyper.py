@@ -12,12 +12,15 @@ import fsi_opt
 from fsi_opt.errors import InputError
 from fsi_opt.rom.compare import history_errors
 from fsi_opt.rom.hyper.modes import Decomposition
+from fsi_opt.rom.hyper.points import point_numbers
 from fsi_opt.rom.hyper.projection import Projection
-from fsi_opt.rom.hyper.remainder import inputs_at, linear_part
+from fsi_opt.rom.hyper.regions import counts_for_energy
+from fsi_opt.rom.hyper.remainder import bends, inputs_at, linear_part
 from fsi_opt.rom.hyper.sampling import amplification
 from fsi_opt.rom.indicator import Samples
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.snapshot_set import SnapshotSet
+from fsi_opt.rom.team import Team
 
 SHORT = {"time.end": 0.24}
 OUTLET = {"proximal_resistance": 0.5, "distal_resistance": 2, "compliance": 0.05, "distal_pressure": "t"}
@@ -92,7 +95,10 @@ def test_a_nearly_singular_direction_does_not_swamp_the_quadratures_fit():
 def test_with_all_points_the_traced_integrands_give_the_assembled_residual(shop, name):
     full = shop.run(SHORT | CONDITIONS[name] | {"output.forces": {}})
     snapshots = SnapshotSet(MPI.COMM_SELF, [full.folder])
-    projection = Projection(snapshots, Decomposition(snapshots, 1e-3), 1e-3)
+    decomposition = Decomposition(snapshots, 1e-3, Team())
+    projection = Projection(
+        snapshots, [0], decomposition, counts_for_energy(decomposition.spectra, [0], 1e-3), Team()
+    )
     training, state = projection.training, projection.trajectories[0].states[-1]
     full_state = projection.bases.expand(state, projection.steps, snapshots.read(snapshots.runs[0], -1))
     point, parts = snapshots.solver.recall(full_state), snapshots.problem.parts
@@ -100,12 +106,12 @@ def test_with_all_points_the_traced_integrands_give_the_assembled_residual(shop,
     outlets = dict(zip(parts["fluid"].lumped.spaces, pressures, strict=True))
     residuals = [part.residual({**point.values(side), **outlets}) for side, part in parts.items()]
     assembled = np.concatenate(residuals) @ projection.tests()
-    pieces = [
-        piece
+    by_term = [
+        (term, term.at_points(integrand, point_numbers(term.part.region, term.term.where)))
         for term in projection.terms
         for integrand in term.integrands(training.expansion.names)
-        for piece in term.quadrature(integrand)
     ]
+    pieces = [piece for _, piece in by_term]
     traced = sum(
         np.einsum(
             "op,por->r",
@@ -121,6 +127,9 @@ def test_with_all_points_the_traced_integrands_give_the_assembled_residual(shop,
         np.abs(projected - sum(linear_part(each, training) for each in pieces)).max()
         < 1e-9 * np.abs(projected).max()
     )
+    from_matrices = sum(term.bends(training, Team()) for term in projection.terms if term.is_bulk_flow)
+    from_points = sum(bends(piece, training) for term, piece in by_term if term.is_bulk_flow)
+    assert np.abs(from_matrices - from_points)[..., 1:].max() < 1e-7 * np.abs(from_matrices).max()
 
 
 @pytest.mark.parametrize("side", ["fluid", "solid"])

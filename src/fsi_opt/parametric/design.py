@@ -1,6 +1,6 @@
 """Where in the parameter ranges the full model is run. Always the same points, so that training resumes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import islice, product
 
 import numpy as np
@@ -9,8 +9,7 @@ from scipy.stats import qmc
 
 from fsi_opt.parametric.batch import Point
 from fsi_opt.rom import tuning
-
-type Ranges = Mapping[str, Sequence[float]]
+from fsi_opt.rom.regression import Ranges, unit_points
 
 
 def training_points(ranges: Ranges, count: int) -> list[Point]:
@@ -23,9 +22,13 @@ def training_points(ranges: Ranges, count: int) -> list[Point]:
     return _scaled(ranges, np.vstack([ends, _furthest(ends, _candidates(len(ranges)), count - 2)]))
 
 
+def most_central(ranges: Ranges, points: Sequence[Point]) -> Point:
+    return points[int(np.linalg.norm(unit_points(ranges, points) - 0.5, axis=1).argmin())]
+
+
 def further_points(ranges: Ranges, taken: Sequence[Point], count: int) -> list[Point]:
     """Points in the largest gaps that `taken` leave, out to the ranges' ends."""
-    return _scaled(ranges, _furthest(_unit(ranges, taken), _candidates(len(ranges)), count))
+    return _scaled(ranges, _furthest(unit_points(ranges, taken), _candidates(len(ranges)), count))
 
 
 def validation_points(ranges: Ranges, taken: Sequence[Point], count: int) -> list[Point]:
@@ -33,7 +36,7 @@ def validation_points(ranges: Ranges, taken: Sequence[Point], count: int) -> lis
     if not ranges:
         return []
     inside = 0.05 + 0.9 * qmc.Halton(len(ranges), rng=1).random(tuning.DESIGN_CANDIDATES)
-    return _scaled(ranges, _furthest(_unit(ranges, taken), inside, count))
+    return _scaled(ranges, _furthest(unit_points(ranges, taken), inside, count))
 
 
 def _candidates(dimension: int) -> np.ndarray:
@@ -47,12 +50,6 @@ def _furthest(taken: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarr
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
     return candidates[chosen]
-
-
-def _unit(ranges: Ranges, points: Sequence[Point]) -> np.ndarray:
-    return np.array(
-        [[(p[name] - low) / (high - low) for name, (low, high) in ranges.items()] for p in points]
-    )
 
 
 def _scaled(ranges: Ranges, unit: np.ndarray) -> list[Point]:

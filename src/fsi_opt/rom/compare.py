@@ -1,7 +1,7 @@
 """How far one run is from another on the same mesh."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,8 @@ from fsi_opt.errors import InputError
 from fsi_opt.mesh.fingerprint import same_mesh
 from fsi_opt.mesh.load import stored_domain
 from fsi_opt.parallel import Distributed, from_root, on_root
+from fsi_opt.rom.accuracy import column_errors, in_step, shared_times
+from fsi_opt.rom.field_norms import FieldNorms, variation_squared
 from fsi_opt.rom.products import reference_velocity, side_products
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import Grid, State
@@ -37,6 +39,8 @@ class Comparison:
     window: tuple[float, float]
     #: For each history column, the largest difference over the reference's largest magnitude.
     quantities: dict[str, float | None]
+    #: For each field, monitored column and pressure drop, its error against its own variation in time.
+    against_variation: dict[str, float] = field(default_factory=dict)
 
 
 def compare_runs(comm: MPI.Comm, run: Path, reference: Path, fields: Path | None = None) -> Comparison:
@@ -53,24 +57,34 @@ def compare_runs(comm: MPI.Comm, run: Path, reference: Path, fields: Path | None
     flows = theirs.arrays("fluid/value", pairs[:, 1], layouts["fluid"]) if case.fluid else ()
     products = side_products(problem, case, reference_velocity(problem, case, flows))
 
-    errors = {}
+    errors, varied, norms = {}, {}, FieldNorms(problem, products)
     for side, product in products.items():
         own, other = (
             reader.arrays(f"{side}/value", indices, layouts[side])
             for reader, indices in zip((ours, theirs), pairs.T, strict=True)
         )
-        squares = np.zeros(2)
+        squares, mean, parts = np.zeros(2), np.zeros((product.size, 1)), dict[str, np.ndarray]()
         for a, b in zip(own, other, strict=True):
             interrupts.check(comm)
-            squares += product.squares(np.column_stack([a - b, b]))
+            both = np.column_stack([a - b, b])
+            squares, mean = squares + product.squares(both), mean + both[:, 1:] / len(pairs)
+            parts = {
+                name: parts.get(name, 0) + v / len(pairs) for name, v in norms.squares(side, both).items()
+            }
         errors[side] = _ratio(*np.sqrt(squares))
+        for name, (of_mean,) in norms.squares(side, mean).items():
+            variation = variation_squared(parts[name][1], of_mean, case.time.steady)
+            varied[name] = float(np.sqrt(parts[name][0] / (variation or np.inf)))
     if fields is not None:
         _write_differences(
             solver, fields, ((ours.read(i, layouts), theirs.read(j, layouts)) for i, j in pairs)
         )
     first, last = theirs.times[pairs[[0, -1], 1]].tolist()
-    quantities = from_root(comm, lambda: history_errors(read_history(run), read_history(reference)))
-    return Comparison(errors.get("fluid"), errors.get("solid"), len(pairs), (first, last), quantities)
+    histories = from_root(comm, lambda: (read_history(run), read_history(reference)))
+    if all(histories):
+        varied |= {name: e for name, (e, _) in column_errors(*in_step(*histories), case.time.steady).items()}
+    quantities = history_errors(*histories)
+    return Comparison(errors.get("fluid"), errors.get("solid"), len(pairs), (first, last), quantities, varied)
 
 
 def history_errors(
@@ -87,16 +101,6 @@ def history_errors(
             if (known := np.isfinite(values + exact)).any():
                 errors[name] = _ratio(np.abs(values - exact)[known].max(), np.abs(exact[known]).max())
     return errors
-
-
-def shared_times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Rows (i, j) for the times that two ascending arrays share, rounding aside."""
-    if not (len(first) and len(second)):
-        return np.zeros((0, 2), dtype=int)
-    slack = 1e-11 * max(np.abs(first).max(), np.abs(second).max())
-    nearest = np.searchsorted(second, first - slack).clip(max=len(second) - 1)
-    matched = np.flatnonzero(np.abs(second[nearest] - first) <= slack)
-    return np.column_stack([matched, nearest[matched]])
 
 
 def _ratio(error: float, size: float) -> float | None:
@@ -156,8 +160,8 @@ class _ErrorFrames:
         self._fields = {
             region: {**exact}
             | {
-                f"{name}_error": Distributed(computed[region][name].values - field.values, field.layout)
-                for name, field in exact.items()
+                f"{name}_error": Distributed(computed[region][name].values - each.values, each.layout)
+                for name, each in exact.items()
             }
             for region, exact in wanted.items()
         }

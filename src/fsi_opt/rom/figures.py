@@ -13,8 +13,24 @@ class RunErrors(TypedDict):
     quantities: dict[str, float | None]
     fluid: NotRequired[float | None]
     solid: NotRequired[float | None]
+    against_variation: NotRequired[dict[str, float]]
     defect: NotRequired[float | None]
     error_indicator: NotRequired[float | None]
+
+
+class Calibration(TypedDict):
+    """A reduced run against a full one, as the estimates of other runs' errors need it."""
+
+    #: Each field's error against its variation.
+    fields: dict[str, float]
+    #: Some times since its first step, and each column's error and variation up to each of those.
+    elapsed: list[float]
+    errors: dict[str, list[float]]
+    variations: dict[str, list[float]]
+    parameters: NotRequired[dict[str, float]]
+    #: The larger of `compare`'s two field errors.
+    error: NotRequired[float]
+    defect: NotRequired[float]
 
 
 class Figures(TypedDict, total=False):
@@ -34,6 +50,12 @@ class Figures(TypedDict, total=False):
     training_error: float
     #: The error indicator over the defect.
     indicator_factor: float
+    #: The replays of the training runs, to which `rom train` adds its calibration runs.
+    calibration: list[Calibration]
+    #: Whether the runs oscillate by themselves, so that their phase is not the loads'.
+    cycle: bool
+    #: The number of parts of the ranges that have their own bases, if there are several.
+    regions: int
 
     # Added by `rom train`.
     #: The parameters of the full runs that gave `indicator_factor`, and steered towards `target_error`.
@@ -42,6 +64,8 @@ class Figures(TypedDict, total=False):
     validation: list[RunErrors]
     #: In place of `validation` if there are no such runs: against the training runs.
     replay: list[RunErrors]
+    #: The time at which a run starts, if the snapshots are of a cycle that had settled by a later one.
+    start_time: float
     speed_up: float
     target_error: float
     target_met: bool

@@ -1,6 +1,6 @@
 """How far a reduced run is from solving the full equations, and what that says about its error."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import StepFailure
 from fsi_opt.rom import tuning
-from fsi_opt.rom.figures import Figures
+from fsi_opt.rom.accuracy import monitored
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.products import InnerProduct
+from fsi_opt.rom.trust import Evidence, judge
 from fsi_opt.stepper import Verdict
 
 #: The squared norm of each side's Newton correction at a point.
@@ -24,23 +25,24 @@ type Correction = Callable[[Point], np.ndarray]
 class Samples[T]:
     """A few evenly spaced members of a series of unknown length, and its last."""
 
-    def __init__(self) -> None:
-        self._kept: list[T] = []
-        self._last: list[T] = []
-        self._count, self._stride = 0, 1
+    def __init__(self, kept: Sequence[T] = (), count: int = 0, last: T | None = None) -> None:
+        """The arguments continue a series."""
+        self.kept, self.count, self._last = list(kept), count, last
+
+    @property
+    def _stride(self) -> int:
+        return 1 << (self.count // tuning.INDICATOR_STATES).bit_length()
 
     def offer(self, member: T) -> None:
-        self._count += 1
-        if self._count % self._stride:
-            self._last = [member]
-            return
-        self._kept.append(member)
-        self._last = []
-        if len(self._kept) == tuning.INDICATOR_STATES:
-            self._kept, self._stride = self._kept[1::2], 2 * self._stride
+        stride, self._last = self._stride, member
+        self.count += 1
+        if self.count % stride == 0:
+            self.kept.append(member)
+        if self._stride > stride:
+            self.kept = self.kept[1::2]
 
     def taken(self) -> list[T]:
-        return self._kept + self._last
+        return self.kept + ([self._last] if self._last is not None and self.count % self._stride else [])
 
 
 def defect(
@@ -102,25 +104,13 @@ def estimated_correction(tests: Mapping[str, np.ndarray]) -> Correction:
     return correction
 
 
-def calibration(errors_and_defects: Iterable[tuple[float | None, float | None]]) -> Figures:
-    """The figure for a model's file: the largest error over defect among some runs whose error is known."""
-    ratios = [error / found for error, found in errors_and_defects if error and found]
-    return (
-        {"indicator_factor": float(np.clip(max(ratios), *tuning.INDICATOR_FACTOR_BOUNDS))} if ratios else {}
-    )
+def assess(
+    model: ModelFile, case: Case, found: float | None, columns: Iterable[str] = ()
+) -> tuple[Verdict, list[str]]:
+    """The verdict on a run of which only the defect is known, and any warning.
 
-
-def assess(model: ModelFile, case: Case, found: float | None) -> tuple[Verdict, list[str]]:
-    """A run's verdict, and any warning, from its defect."""
+    `columns` are its history's.
+    """
     if found is None:
         return {}, []
-    estimate = min(found * model.figures.get("indicator_factor", tuning.INDICATOR_FACTOR), 1e3)
-    trusted = estimate <= tuning.TRUST_LIMIT and not model.range_warnings(case.parameters)
-    warning = (
-        f"Do not trust this run: the reduced model's error indicator is {100 * estimate:.3g} %, above "
-        f"{100 * tuning.TRUST_LIMIT:g} %. Train on these parameters and times, or with a smaller "
-        "rom.pod_tolerance."
-    )
-    return Verdict(error_indicator=estimate, defect=found, trusted=trusted), [warning] * (
-        estimate > tuning.TRUST_LIMIT
-    )
+    return judge(model, case, Evidence(found, dict.fromkeys(monitored(dict.fromkeys(columns, np.zeros(0))))))

@@ -12,17 +12,19 @@ from time import perf_counter
 
 from mpi4py import MPI
 
-from fsi_opt import interrupts
+from fsi_opt import interrupts, machine
 from fsi_opt.case import Case
 from fsi_opt.case.document import Overrides
-from fsi_opt.errors import InputError, Stopped
+from fsi_opt.errors import FsiError, InputError, Stopped
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.rom.figures import Figures
-from fsi_opt.rom.model_file import ModelFile, prepare_place, require_writable, write_model
+from fsi_opt.rom.model_file import ModelFile, Origin, Reduction, prepare_place, require_writable, write_model
+from fsi_opt.rom.team import Team
 from fsi_opt.stepper import Stepper
 from fsi_opt.store.files import make_folder
+from fsi_opt.store.summary import read_summary
 
 
 def build_model(comm: MPI.Comm, runs: Sequence[Path], path: Path, overrides: Overrides = ()) -> ModelFile:
@@ -40,27 +42,56 @@ def _build(comm: MPI.Comm, runs: Sequence[Path], path: Path, overrides: Override
     from fsi_opt.rom.snapshot_set import SnapshotSet, open_runs
 
     method = from_root(comm, lambda: open_runs(runs, overrides)[0].case.rom.method)
-    if method == "hyper" and comm.size > 1:
-        return from_root(comm, lambda: _build(MPI.COMM_SELF, runs, path, overrides))
-    snapshots = SnapshotSet(comm, runs, overrides)
     if method == "hyper":
-        from fsi_opt.rom.hyper.build import build_hyper
-
-        reduction = build_hyper(snapshots)
+        _build_hyper(comm, runs, path, overrides, began)
     else:
         from fsi_opt.rom.projection.methods import build_projection
 
+        snapshots = SnapshotSet(comm, runs, overrides)
         reduction = build_projection(snapshots)
-    cost = Figures(build_seconds=perf_counter() - began, peak_memory_bytes=comm.allreduce(peak_memory()))
-    interrupts.check(comm)
-    on_root(comm, lambda: require_writable(path))
-    on_root(comm, lambda: make_folder(path.parent))
-    write_model(comm, path, snapshots.origin(), replace(reduction, figures=reduction.figures | cost))
+        _write(comm, path, snapshots.origin(), reduction, began, comm.allreduce(peak_memory()))
     return from_root(comm, lambda: ModelFile(path))
 
 
+def _build_hyper(
+    comm: MPI.Comm, runs: Sequence[Path], path: Path, overrides: Overrides, began: float
+) -> None:
+    """On as many ranks of the first machine as its memory allows, each with the whole problem."""
+    from fsi_opt.rom.hyper.build import build_hyper
+    from fsi_opt.rom.hyper.forecast import build_memory
+    from fsi_opt.rom.snapshot_set import SnapshotSet
+
+    unknowns = from_root(comm, lambda: sum(read_summary(runs[0]).get("unknowns", {}).values()))
+    machines = comm.allgather(MPI.Get_processor_name())
+    near = [rank for rank, name in enumerate(machines) if name == machines[0]]
+    members = near[: max(1, int(comm.bcast(machine.memory()) // (1.5 * build_memory(unknowns))))]
+    group, failure = comm.Split(comm.rank in members), None
+    try:
+        if comm.rank in members:
+            with Team(group) as team:
+                snapshots = SnapshotSet(MPI.COMM_SELF, runs, overrides)
+                reduction = build_hyper(snapshots, team)
+                memory = sum(team.map(lambda _: peak_memory(), range(team.size)))
+                team.agreed(lambda: _write(MPI.COMM_SELF, path, snapshots.origin(), reduction, began, memory))
+    except FsiError as error:
+        failure = error
+    group.Free()
+    if shared := comm.bcast(failure):
+        raise failure or shared
+
+
+def _write(
+    comm: MPI.Comm, path: Path, origin: Origin, reduction: Reduction, began: float, memory: int
+) -> None:
+    cost = Figures(build_seconds=perf_counter() - began, peak_memory_bytes=memory)
+    interrupts.check(comm)
+    on_root(comm, lambda: require_writable(path))
+    on_root(comm, lambda: make_folder(path.parent))
+    write_model(comm, path, origin, replace(reduction, figures=reduction.figures | cost))
+
+
 def reduced_solver(path: Path, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> Stepper:
-    """A solver for a case with the model in `path`, at the start of the nearest run's window. Collective."""
+    """A solver for a case with the model in `path`, at the start of its training window. Collective."""
     model = from_root(comm, lambda: ModelFile(path))
     model.require_fit(case)
     domain = on_root(comm, lambda: domain or load_domain(case))

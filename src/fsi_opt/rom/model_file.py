@@ -7,9 +7,11 @@ import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import h5py
 import numpy as np
@@ -25,6 +27,7 @@ from fsi_opt.mesh.fingerprint import same_mesh
 from fsi_opt.parallel import Distributed, Layout, from_root
 from fsi_opt.rom import tuning
 from fsi_opt.rom.figures import Figures, SolverOptions
+from fsi_opt.rom.regression import parameter_ranges, unit_points
 from fsi_opt.stepper import State
 from fsi_opt.store.files import remove_drafts, replacing
 from fsi_opt.store.hdf5 import FileWriter, open_versioned, read_array, read_distributed, read_state
@@ -127,6 +130,8 @@ class ModelFile:
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
+        #: Begins the names of the arrays that are read. See `local`.
+        self.prefix = ""
         with open_versioned(self.path, _KIND) as file:
             stored = file.attrs
             self.method: str = stored["method"]
@@ -209,6 +214,28 @@ class ModelFile:
         ]
         return int(np.argmin(distances))
 
+    def was_trained_at(self, parameters: Mapping[str, float]) -> bool:
+        nearest = self.runs[self.nearest_run(parameters)]
+        return all(nearest.parameters[name] == parameters[name] for name in self.ranges)
+
+    def local(self, parameters: Mapping[str, float]) -> Self:
+        """The model with the arrays of the region of its ranges that holds a point, or is nearest to it."""
+        if "regions" not in self.figures:
+            return self
+        (at,), local = unit_points(self.ranges, [parameters]), copy(self)
+        distances = [np.linalg.norm(at - at.clip(*box)) for box in self._regions]
+        local.prefix = local_prefix(int(np.argmin(distances)))
+        return local
+
+    @cached_property
+    def _regions(self) -> np.ndarray:
+        return self.read("regions")
+
+    def holds(self, name: str) -> bool:
+        """Whether there is such an array or group."""
+        with open_versioned(self.path, _KIND) as file:
+            return f"arrays/{self.prefix}{name}" in file
+
     def start_state(self, run: int, layouts: Mapping[str, Layout]) -> State:
         """A training run's state at the start of its window. Collective if there are `layouts`."""
         with open_versioned(self.path, _KIND) as file:
@@ -217,13 +244,13 @@ class ModelFile:
     def read(self, name: str, layout: Layout | None = None) -> np.ndarray:
         """A whole array or, collectively, the rows that this rank owns in `layout`."""
         with open_versioned(self.path, _KIND) as file:
-            dataset = file[f"arrays/{name}"]
+            dataset = file[f"arrays/{self.prefix}{name}"]
             return read_array(dataset) if layout is None else read_distributed(dataset, layout).values
 
     def read_group(self, name: str) -> dict[str, np.ndarray]:
         """The whole arrays directly within a group."""
         with open_versioned(self.path, _KIND) as file:
-            members = file[f"arrays/{name}"].items()
+            members = file[f"arrays/{self.prefix}{name}"].items()
             return {key: read_array(item) for key, item in members if isinstance(item, h5py.Dataset)}
 
     def add_figures(self, figures: Figures) -> None:
@@ -235,11 +262,9 @@ class ModelFile:
                 file.attrs["figures"] = json.dumps(self.figures)
 
 
-def parameter_ranges(points: Sequence[Mapping[str, float]]) -> dict[str, tuple[float, float]]:
-    """The extremes of the parameters that all points have, and that differ between them."""
-    shared = [name for name in points[0] if all(name in point for point in points)]
-    values = {name: [point[name] for point in points] for name in shared}
-    return {name: (min(seen), max(seen)) for name, seen in values.items() if min(seen) < max(seen)}
+def local_prefix(region: int) -> str:
+    """What begins the names of a region's arrays."""
+    return f"region_{region}/" if region else ""
 
 
 def model_provenance(case: Case, domain: Domain | None = None) -> Provenance:

@@ -20,7 +20,7 @@ def model_tables(model: ModelFile) -> Iterator[tuple[list[str], list[list[str]]]
     ]
     yield ["Training run", *model.ranges, "Times", "Snapshots"], _numbered(runs)
 
-    figures = dict(_flattened(model.figures))
+    figures = dict(_flattened({name: v for name, v in model.figures.items() if name != "calibration"}))
     tables = {name: rows for name, rows in figures.items() if _is_table(rows)}
     yield ["Figure", "Value"], [[name, _text(value)] for name, value in figures.items() if name not in tables]
     for name, rows in tables.items():

@@ -18,8 +18,10 @@ from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import stored_domain
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.parallel import on_root
-from fsi_opt.rom.model_file import Origin, TrainedRun, model_changes, model_provenance, parameter_ranges
+from fsi_opt.rom import tuning
+from fsi_opt.rom.model_file import Origin, TrainedRun, model_changes, model_provenance
 from fsi_opt.rom.products import reference_velocity
+from fsi_opt.rom.regression import parameter_ranges
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State
 from fsi_opt.stepping.integrator import Integrator
@@ -45,6 +47,14 @@ class TrainingRun:
     @cached_property
     def coefficients(self) -> Coefficients:
         return Coefficients(self.case)
+
+    def selection(self, count: int) -> np.ndarray:
+        """About so many of `indices`, with the last, and several of the first, as a start is soon over."""
+        # One from each of equal parts, at random, lest all have the same phases of a cycle.
+        random = np.random.default_rng(len(self.indices))
+        inner = [random.choice(part) for part in np.array_split(self.indices, min(count, len(self.indices)))]
+        early = [index for index in tuning.EARLY_SNAPSHOTS if index < len(self.indices)]
+        return np.unique([*self.indices[early], *inner, self.indices[-1]])
 
 
 class SnapshotSet:
@@ -94,11 +104,11 @@ class SnapshotSet:
         """Every snapshot of every run."""
         return (self.read(run, index, sides) for run in self.runs for index in run.indices)
 
-    def arrays(self, name: str) -> Iterator[np.ndarray]:
-        """One array of every snapshot of every run, such as "fluid/value" or "control"."""
+    def arrays(self, name: str, most: int | None = None) -> Iterator[np.ndarray]:
+        """One array of each run's snapshots, all or about `most`, such as "fluid/value" or "control"."""
         layout = self.problem.layouts.get(name.partition("/")[0])
         for run in self.runs:
-            for values in run.reader.arrays(name, run.indices, layout):
+            for values in run.reader.arrays(name, run.selection(most) if most else run.indices, layout):
                 interrupts.check(self.comm)
                 yield values
 
@@ -125,7 +135,7 @@ class SnapshotSet:
     @cached_property
     def speed(self) -> float:
         """The reference velocity of the fluid's inner product; 1 if there is no fluid."""
-        return reference_velocity(self.problem, self.case, self.arrays("fluid/value"))
+        return reference_velocity(self.problem, self.case, self.arrays("fluid/value", tuning.SPEED_SNAPSHOTS))
 
     def origin(self) -> Origin:
         """What a model's file records of these runs."""

@@ -20,8 +20,9 @@ from fsi_opt.case.values import (
 class Rom(Section):
     method: Literal["hyper", "lspg", "galerkin", "hybrid"] = "hyper"
     """The kind of reduced model."""
-    pod_tolerance: Fraction = 1e-6
-    """Where the bases are truncated; 0 keeps all modes."""
+    pod_tolerance: Fraction | None = None
+    """The share of the energy that the bases leave out; 0 keeps all modes. Unless given, `hyper` goes by
+    `target_error`, and the other methods take 1e-6."""
     enrichment_tolerance: NonNegative | None = 0.1
     """Where the enrichment of the bases stops; null for no enrichment."""
     lspg_jacobian: Literal["current", "previous_step"] = "current"
@@ -35,16 +36,21 @@ class Rom(Section):
     jacobian_samples: PositiveCount = 24
     """The most snapshots of each run at which the paper's methods take their offline Jacobians."""
     window: Interval | None = None
-    """The times to train on; all unless given."""
+    """The times to train on.
+
+    Unless given, all; or a few settled periods of a flow that oscillates by itself.
+    """
     ranges: dict[Name, Interval] = Field(default_factory=dict)
     """The parameters that `rom train` varies."""
-    samples: Samples = 8
-    """The number of training runs."""
+    samples: Samples | None = None
+    """The number of training runs to begin with. Unless given, 8 without a target; with one, 3 for one
+    parameter and 2 n + 2 for n."""
     validation_samples: Samples = 3
     """The number of further full runs, at unseen parameters, on which `rom train` measures the errors.
     Half as many again calibrate the error indicator, or as many with `target_error`."""
     target_error: Positive | None = None
-    """The relative error of the fields that `rom train` aims for, by adding runs and modes."""
+    """The error to aim for in the fields and the monitored columns, each against its own variation.
+    Unless given, 0.02 for `hyper` without a `pod_tolerance`, and otherwise none."""
     max_samples: PositiveCount = 32
     """The most training runs that `target_error` may lead to."""
 
@@ -52,3 +58,19 @@ class Rom(Section):
     def tolerance(self) -> float:
         """The POD's tolerance in the paper's methods."""
         return 1e-6 if self.pod_tolerance is None else self.pod_tolerance
+
+    @property
+    def by_accuracy(self) -> bool:
+        """Whether the build chooses the modes."""
+        return self.method == "hyper" and self.pod_tolerance is None
+
+    @property
+    def target(self) -> float | None:
+        """The error to aim for, if any."""
+        return self.target_error or (0.02 if self.by_accuracy else None)
+
+    @property
+    def first_samples(self) -> int:
+        if self.samples is not None or not self.by_accuracy:
+            return self.samples or 8
+        return 3 if len(self.ranges) == 1 else 2 * len(self.ranges) + 2

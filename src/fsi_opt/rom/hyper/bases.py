@@ -9,6 +9,7 @@ from fsi_opt.case import Case
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.model.outlets import OUTLET_HISTORY
 from fsi_opt.parallel import Distributed
+from fsi_opt.rom.field_norms import FieldNorms
 from fsi_opt.rom.hyper.coordinates import FLOW_BLOCKS, MOTION_BLOCKS, OUTLET_BLOCKS, Coordinates, Steps
 from fsi_opt.rom.products import InnerProduct, side_products
 from fsi_opt.stepper import State
@@ -40,6 +41,10 @@ class Bases:
         """By side."""
         return side_products(self.problem, self.case, self.speed)
 
+    @cached_property
+    def norms(self) -> FieldNorms:
+        return FieldNorms(self.problem, self.products)
+
     def field(self, name: str, state: np.ndarray, block: str | None = None) -> np.ndarray:
         """The unknowns that a block of the state stands for; by default the block of the same name."""
         return np.asarray(self.columns[name] @ state[self.coordinates.blocks[block or name]])
@@ -52,9 +57,9 @@ class Bases:
         }
 
     def expand(self, state: np.ndarray, steps: Steps, template: State) -> State:
-        """The full solver's state. What the model does not know, such as the control, is zero."""
+        """The full solver's state. What the model does not know, such as the control, is the template's."""
         parts, blocks = self.problem.parts, self.coordinates.blocks
-        fields, shared = {}, {name: np.zeros_like(values) for name, values in template.shared.items()}
+        fields, shared = dict(template.fields), dict(template.shared)
         if "fluid" in parts:
             pressure = self.field("pressure", state)
             for key, block in FLOW_BLOCKS.items():
@@ -92,10 +97,18 @@ class Bases:
                     state[blocks[block]] = stored
         return state, Steps(*(float(full.shared.get(f"{side}_step", [0])[0]) for side in Steps._fields))
 
-    def squares(self, states: np.ndarray, name: str, block: str | None = None) -> np.ndarray:
+    def squares(
+        self, states: np.ndarray, name: str, block: str | None = None, with_level: bool = True
+    ) -> np.ndarray:
         """The squared norm of `field` for each of some states."""
-        part = states[:, self.coordinates.blocks[block or name]]
-        return np.asarray(np.vecdot(part @ self._normal_equations[name][1], part))
+        part, (weighted, gram, _) = (
+            states[:, self.coordinates.blocks[block or name]],
+            self._normal_equations[name],
+        )
+        squares = np.vecdot(part @ gram, part)
+        if name == "pressure" and not with_level:
+            squares -= (part @ self.problem.comm.allreduce(self.norms.level[:, 0] @ weighted)) ** 2
+        return np.asarray(squares.clip(0))
 
     def _fit(self, name: str, values: np.ndarray, last: np.ndarray = np.zeros(0)) -> np.ndarray:  # noqa: B008
         """Least squares, with the last coefficients given."""

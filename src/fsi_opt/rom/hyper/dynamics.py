@@ -53,18 +53,21 @@ class Dynamics:
 
     def __init__(self, operators: Operators, case: Case) -> None:
         self.operators, self.case, coordinates = operators, case, operators.coordinates
-        self._coefficients = Coefficients(case)
-        known = self._coefficients.constants | {RATE: 0.0}
+        self.coefficients = Coefficients(case)
+        known = self.coefficients.constants | {RATE: 0.0}
         self._constants = np.array([known[name] for name in operators.expansion.names])
         shares = operators.expansion.shares(self._constants)
         self._linear = np.tensordot(shares, operators.linear, 1)
+        self._prestress = np.zeros(0)
+        if operators.prestress:
+            self._prestress = operators.prestress[0].shares(case.parameters) @ operators.prestress[1]
         self._maps: dict[tuple[float, ...], tuple[StepMap, np.ndarray]] = {}
         self._equations = CompiledEquations(
             operators.kernel,
             cheap_count=operators.cheap_count,
             size=coordinates.size,
             read_size=coordinates.read_size,
-            loads=len(operators.load_samples),
+            loads=len(operators.load_samples) + len(self._prestress),
             unknowns=len(coordinates.unknowns),
             rows=len(self._linear),
             most_iterations=case.coupling.max_iterations,
@@ -96,10 +99,11 @@ class Dynamics:
         elif step == regular and not fresh:
             times = self._series(time)
         mapping, inverse = self._set_up(level.steps, step)
-        loads = amplitudes(self._coefficients, self.operators.load_samples, np.array(times))
+        loads = amplitudes(self.coefficients, self.operators.load_samples, np.array(times))
         if not np.isfinite(loads[0]).all():
             key = self.operators.load_samples[int(np.argmin(np.isfinite(loads[0])))].key
             raise StepFailure(f"{key.rpartition('.')[0]} is not a finite number", "Correct the expression.")
+        loads = np.hstack([loads, np.tile(self._prestress, (len(times), 1))])
         if "motion" in self.operators.coordinates.loads and not steady and len(times) == 1:
             level = level._replace(state=self._smoothed(level, step, mapping, loads[0]))
         if fresh:
@@ -118,9 +122,9 @@ class Dynamics:
             unknowns = unknowns[: len(level.past) + done]
         columns = self.operators.monitors.columns(self.operators.coordinates, states, residuals)
         kept = unknowns[len(level.past) :] if fresh else unknowns
-        return StepBatch(
-            times[: len(states)], states, kept, iterations.tolist(), columns, steps, level.inverse
-        )
+        # The Jacobian of a first or an odd step is no guide to those that follow.
+        inverse = level.inverse if level.steps == steps else _NOT_SET
+        return StepBatch(times[: len(states)], states, kept, iterations.tolist(), columns, steps, inverse)
 
     def _smoothed(self, level: TimeLevel, step: float, mapping: StepMap, loads: np.ndarray) -> np.ndarray:
         """The state to step from, so that a prescribed motion stays smooth when the step changes.
@@ -136,7 +140,7 @@ class Dynamics:
         first = coordinates.blocks["load motion"].start - coordinates.load_part.start
         samples = self.operators.load_samples[first : first + coordinates.loads["motion"]]
         wanted = smooth_rates(
-            lambda time: amplitudes(self._coefficients, samples, np.array([time]))[0],
+            lambda time: amplitudes(self.coefficients, samples, np.array([time]))[0],
             lambda vector: float(np.linalg.norm(vector)),
             schemes_of(self.case).solid,
             Motion(step=level.steps.solid, **{key: state[at] for key, at in lifts.items()}),
@@ -163,7 +167,7 @@ class Dynamics:
         """Point the kernel at a step's map. Also returns the inverse Jacobian at the mean state."""
         operators, key = self.operators, (*last, step)
         if key not in self._maps:
-            mapping = step_map(operators.coordinates, self._coefficients, operators.outlets, last, step)
+            mapping = step_map(operators.coordinates, self.coefficients, operators.outlets, last, step)
             count, read = mapping.unknown.shape[1], operators.coordinates.read_size
             if len(self._maps) > 8:
                 self._maps.clear()
@@ -184,25 +188,38 @@ class Dynamics:
         """Newton's method, to bring the kernel's own iteration within reach of a hard step."""
         weights, count = self.operators.weights, mapping.unknown.shape[1]
         start, guess = mapping.known @ np.concatenate([level.state, loads]), level.past[-1]
-        shifts = mapping.unknown.toarray().T * (tuning.FINITE_DIFFERENCE / weights[:, None])
         for _ in range(tuning.NEWTON_ITERATIONS):
             state = start + mapping.unknown @ guess
-            changes = np.array(
-                [self.residual(state + shift) - self.residual(state - shift) for shift in shifts]
-            )
-            if not np.isfinite(changes).all():
-                raise _failure()
-            inverse = self._inverted(changes[:, :count].T * weights / (2 * tuning.FINITE_DIFFERENCE))
+            inverse = self._inverted(self._jacobian(state, mapping))
             correction = inverse @ self.residual(state)[:count]
             guess = guess - correction
             if np.linalg.norm(correction * weights) < tuning.NEWTON_TOLERANCE:
                 break
         return level._replace(past=guess[None], inverse=inverse)
 
+    def _jacobian(self, state: np.ndarray, mapping: StepMap) -> np.ndarray:
+        weights = self.operators.weights
+        shifts = mapping.unknown.toarray().T * (tuning.FINITE_DIFFERENCE / weights[:, None])
+        changes = np.array([self.residual(state + shift) for shift in shifts]) - self.residual(state)
+        if not np.isfinite(changes).all():
+            raise _failure()
+        return np.asarray(changes[:, : len(weights)].T * weights / tuning.FINITE_DIFFERENCE)
+
+    def suits(self, state: np.ndarray) -> bool:
+        """Whether the flow's test functions suit a step to this state.
+
+        They are those of the mean state. Where the flow's Jacobian has turned against that one, as in a jet
+        that runs backwards, the reduced equations may have no solution.
+        """
+        step, flow = self.case.time.step, slice(self.operators.coordinates.velocity_modes)
+        mapping, inverse = self._set_up(Steps(step, step), step)
+        relative = (inverse @ self._jacobian(state, mapping))[flow, flow]
+        return bool(np.linalg.eigvals(relative).real.min(initial=1) > tuning.LEAST_EIGENVALUE)
+
 
 def _failure() -> StepFailure:
     return StepFailure(
         "the reduced model has blown up, or its iteration did not converge",
         "The state has probably left what the model was trained on. Train it on these parameters and times, "
-        "or with a smaller rom.pod_tolerance.",
+        "or with a smaller rom.target_error.",
     )

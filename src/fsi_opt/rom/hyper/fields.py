@@ -49,12 +49,15 @@ def reduced_fields(
                 fields[field] = Field(blocks[field].start, columns[unknown][part.unknowns.dofs(unknown)])
         for index, name in enumerate(part.lumped.spaces):
             fields[name] = Field(blocks["outlet_pressure"].start + index, np.ones((1, 1, 1)))
+        fields |= {name: Field(0, values[..., None]) for name, values in part.fixed_fields.items()}
         for name in part.load_fields:
             if name in loads:
                 fields[name] = Field(blocks[f"load {name}"].start, loads[name].shapes)
             else:  # It is zero in every run.
                 width = part.region.dimension if len(coefficients.loads[name]) > 1 else 1
                 fields[name] = Field(0, np.zeros((len(part.region.nodes), width, 0)))
+    if "prestress" in loads:
+        fields["prestress"] = Field(blocks["load prestress"].start, loads["prestress"].shapes)
     if problem.mesh_motion:
         fields["mesh_displacement"] = Field(blocks["displacement"].start, motion)
         fields["mesh_velocity"] = Field(blocks["mesh_velocity"].start, motion)

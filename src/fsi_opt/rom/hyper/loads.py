@@ -4,18 +4,20 @@ This is empirical interpolation. It is exact for any sum of products of a functi
 one of time and parameters, such as an inflow profile with an amplitude and a ramp.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from fsi_opt.case import Expression
 from fsi_opt.discrete.part import Part
 from fsi_opt.errors import InputError
 from fsi_opt.model.outlets import outlet_keys
 from fsi_opt.model.schemes import Instant
 from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.amplitudes import LoadSample
+from fsi_opt.rom.hyper.envelope import LoadCheck
 from fsi_opt.rom.snapshot_set import SnapshotSet, TrainingRun
 
 
@@ -23,10 +25,11 @@ from fsi_opt.rom.snapshot_set import SnapshotSet, TrainingRun
 class Load:
     samples: list[LoadSample]
     shapes: np.ndarray  #: (nodes, components, samples)
+    checks: Sequence[LoadCheck] = ()
 
 
 def find_loads(snapshots: SnapshotSet) -> dict[str, Load]:
-    """The loads that terms read, by their names, and four more. Those always zero are left out.
+    """The loads that terms read, by their names, and four more. One that is always zero has no samples.
 
     `inflow` and `motion` are each side's prescribed values. `inlets` are the flow rates of the inlets
     that the solid deforms, and `outlets` the lumped outlets' distal pressures; these two have no shape.
@@ -37,13 +40,23 @@ def find_loads(snapshots: SnapshotSet) -> dict[str, Load]:
     for side, part in problem.parts.items():
         points = {name: at for name, at in part.boundary_values.points.items() if name not in inlets}
         prescribed = partial(_prescribed, part, list(points))
-        loads["inflow" if side == "fluid" else "motion"] = _interpolated(snapshots, points, prescribed)
+        own = "inflow" if side == "fluid" else "motion"
+        loads[own] = _interpolated(snapshots, own, points, prescribed)
         for name in part.load_fields:
             places = surfaces.get(name, part.region).points
-            loads[name] = _interpolated(snapshots, {name: places}, partial(_at_nodes, part, name))
+            loads[name] = _interpolated(snapshots, name, {name: places}, partial(_at_nodes, part, name))
     for name, keys in (("inlets", inlets), ("outlets", outlet_keys(snapshots.case))):
         loads[name] = Load([LoadSample(f"{key}.0", [0.0]) for key in keys], np.zeros((0, 0, 0)))
-    return {name: load for name, load in loads.items() if load.samples}
+    return loads
+
+
+def prestress_shapes(snapshots: SnapshotSet, runs: Sequence[TrainingRun]) -> tuple[np.ndarray, np.ndarray]:
+    """A few shapes that hold each run's prestress, as in a `Load`, and their amplitudes in each run."""
+    solid = snapshots.problem.parts["solid"]
+    fields = [snapshots.read(run, run.indices[0], ["solid"]).fields["solid/prestress"].values for run in runs]
+    amplitudes, sizes, shapes = np.linalg.svd(np.array(fields), full_matrices=False)
+    count = max(1, int(np.count_nonzero(sizes > tuning.PRESTRESS_TOLERANCE * sizes[0])))
+    return shapes[:count].T[solid.unknowns.dofs("displacement")], (amplitudes * sizes)[:, :count]
 
 
 def _prescribed(part: Part, names: list[str], run: TrainingRun, instant: Instant) -> np.ndarray:
@@ -59,6 +72,7 @@ def _at_nodes(part: Part, name: str, run: TrainingRun, instant: Instant) -> np.n
 
 def _interpolated(
     snapshots: SnapshotSet,
+    load: str,
     points: Mapping[str, np.ndarray],
     response: Callable[[TrainingRun, Instant], np.ndarray],
 ) -> Load:
@@ -78,7 +92,8 @@ def _interpolated(
                 columns.append(column)
                 origins.append((run, Instant(time)))
     if not columns:
-        return Load([], np.zeros((0, 0, 0)))
+        nothing = np.zeros((sum(map(len, places.values())), 0))
+        return Load([], np.zeros((0, 0, 0)), _checks(known[0], load, places, nothing, 1e-100))
 
     values = np.array(columns).T
     rest, largest, rows, chosen = values.copy(), np.abs(values).max(), list[int](), list[int]()
@@ -95,10 +110,32 @@ def _interpolated(
         chosen.append(pivot)
     responses = np.stack([response(*origins[column]) for column in chosen], axis=2)
     samples = [(key, point) for key, at in places.items() for point in at]
+    inverse = np.linalg.inv(values[np.ix_(rows, chosen)])
+    variation = max(np.ptp(values, axis=1).max(), tuning.LEAST_VARIATION * largest)
     return Load(
         [LoadSample(samples[row][0], samples[row][1].tolist()) for row in rows],
-        responses @ np.linalg.inv(values[np.ix_(rows, chosen)]),
+        responses @ inverse,
+        _checks(known[0], load, places, values[:, chosen] @ inverse, variation)
+        if len(rows) < len(values)
+        else [],
     )
+
+
+def _checks(
+    expressions: Mapping[str, Expression],
+    load: str,
+    places: Mapping[str, np.ndarray],
+    interpolation: np.ndarray,
+    variation: float,
+) -> list[LoadCheck]:
+    """For the expressions that can change. `interpolation` has a row for each of the points in `places`."""
+    checks, first = [], 0
+    for key, points in places.items():
+        some = np.random.default_rng(0).permutation(len(points))[: tuning.LOAD_CHECK_POINTS]
+        if expressions[key].names - set("xyz"):
+            checks.append(LoadCheck(key, points[some], interpolation[first + some], load, float(variation)))
+        first += len(points)
+    return checks
 
 
 def _times(run: TrainingRun) -> np.ndarray:

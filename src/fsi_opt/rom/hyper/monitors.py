@@ -66,7 +66,15 @@ class Monitors:
                 keys = [*(f"u{axis}" for axis in axes), "p"]
                 values = self._in_fluid(index, np.array(point[: len(axes)]), parts).T
             columns |= {f"{name}_{key}": value for key, value in zip(keys, values, strict=True)}
-        integrals = iter(residuals[:, len(coordinates.unknowns) :].T)
+        return columns | self.integral_columns(residuals[:, len(coordinates.unknowns) :])
+
+    def integral_columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The forces and flows, from the monitored integrals of some steps."""
+        axes, integrals, columns = (
+            "xyz"[: self.description["dimension"]],
+            iter(rows.T),
+            dict[str, np.ndarray](),
+        )
         for name in self.description["forces"]:
             columns |= {f"{name}_f{axis}": next(integrals) for axis in axes}
         for name in self.description["flows"]:

@@ -15,6 +15,7 @@ from fsi_opt.rom.hyper.coordinates import Coordinates
 from fsi_opt.rom.hyper.kernel import Kernel, SampledIntegral
 from fsi_opt.rom.hyper.monitors import Monitors
 from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class AffineExpansion:
 class Operators:
     """The residual at a state z is (`linear` − `sampled_linear`) z plus the sum over the sample points.
 
-    So the part that is linear about the mean state is exact, and only the remainder is sampled.
+    So the part that is linear about the mean state is exact. The last integrals make the leading quadratic
+    part exact too, and only the remainder is sampled.
     """
 
     coordinates: Coordinates
@@ -63,14 +65,12 @@ class Operators:
     cheap_linear: np.ndarray
     #: The relative size of a correction at which a step's iteration ends.
     tolerance: float
+    #: Gives the last loads, which are the prestress's amplitudes, from those of each training run.
+    prestress: tuple[Regression, Sequence[Sequence[float]]] | None = None
 
     @cached_property
     def kernel(self) -> Kernel:
         return Kernel(self.integrals)
-
-    @property
-    def sample_points(self) -> int:
-        return sum(len(integral.tests) for integral in self.integrals)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For `Reduction.arrays`."""
@@ -81,6 +81,7 @@ class Operators:
         plain |= {
             "tapes": [asdict(integral.tape) for integral in self.integrals],
             "monitors": self.monitors.description,
+            "prestress": self.prestress and (asdict(self.prestress[0]), self.prestress[1]),
         }
         arrays = {"description": np.frombuffer(json.dumps(description | plain).encode(), dtype=np.uint8)}
         arrays |= {
@@ -112,6 +113,7 @@ class Operators:
                 integrals=integrals,
                 cheap_count=stored["cheap_count"],
                 tolerance=stored["tolerance"],
+                prestress=(Regression(**found[0]), found[1]) if (found := stored.get("prestress")) else None,
                 **arrays,
             )
             operators._require_consistent()
@@ -127,7 +129,7 @@ class Operators:
         fits = self.linear.shape == self.sampled_linear.shape == self.cheap_linear.shape == shape
         fits &= 0 <= self.cheap_count <= len(self.integrals)
         fits &= self.weights.shape == coordinates.unknowns.shape
-        fits &= len(self.load_samples) == loads.stop - loads.start
+        fits &= len(self.load_samples) + coordinates.loads.get("prestress", 0) == loads.stop - loads.start
         for integral in self.integrals:
             starts, widths = integral.windows.T
             fits &= integral.windows.min() >= 0 and max(starts + widths) <= coordinates.read_size

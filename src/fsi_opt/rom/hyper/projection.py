@@ -1,5 +1,6 @@
 """The reduced equations of some snapshots, with every quadrature point. Serial."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,13 +16,21 @@ from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Coordinates, Steps, step_map
 from fsi_opt.rom.hyper.fields import mesh_motion, reduced_fields
-from fsi_opt.rom.hyper.loads import find_loads
+from fsi_opt.rom.hyper.loads import Load, find_loads, prestress_shapes
 from fsi_opt.rom.hyper.modes import Decomposition
 from fsi_opt.rom.hyper.probes import build_monitors
 from fsi_opt.rom.hyper.terms import ReducedTerm
 from fsi_opt.rom.hyper.test_space import TestSpace, random_functionals
-from fsi_opt.rom.hyper.trajectories import gather, training_set, unknown_weights
+from fsi_opt.rom.hyper.trajectories import (
+    Trajectory,
+    coordinate_scales,
+    training_set,
+    trajectory,
+    unknown_weights,
+)
+from fsi_opt.rom.regression import Regression, parameter_ranges
 from fsi_opt.rom.snapshot_set import SnapshotSet
+from fsi_opt.rom.team import Team
 
 
 class Projection:
@@ -32,12 +41,22 @@ class Projection:
     deforms, whose equations give those their flow rates.
     """
 
-    def __init__(self, snapshots: SnapshotSet, decomposition: Decomposition, tolerance: float) -> None:
+    def __init__(
+        self,
+        snapshots: SnapshotSet,
+        runs: Sequence[int],
+        decomposition: Decomposition,
+        counts: Mapping[str, int],
+        team: Team,
+    ) -> None:
+        """Of some of the runs, with so many modes of each field."""
         self.snapshots, self.problem, case = snapshots, snapshots.problem, snapshots.case
-        self.loads, self.outlets = find_loads(snapshots), outlet_keys(case)
+        loads, self.outlets = find_loads(snapshots), outlet_keys(case)
+        self.loads = {name: load for name, load in loads.items() if load.samples}
+        self.load_checks = [check for load in loads.values() for check in load.checks]
         self.load_samples = [sample for load in self.loads.values() for sample in load.samples]
-        self.modes = decomposition.leading(tolerance)
-        if not any(modes.shape[1] for modes in self.modes.values()):
+        self.modes = team.agreed(lambda: decomposition.modes(runs, counts))
+        if not any(counts.values()):
             raise InputError(
                 "Every snapshot is at rest, so there is nothing to build a model of. Check rom.window."
             )
@@ -48,19 +67,52 @@ class Projection:
             self.modes[name].shape[1] if name in self.modes else 0
             for name in ("velocity", "pressure", "displacement")
         ]
+        #: The numbers of modes, to show.
+        self.counts = {
+            name: n for name, n in (("velocity", velocity), ("pressure", pressure), ("solid", solid)) if n
+        }
         sizes = {name: len(load.samples) for name, load in self.loads.items()}
+        ranges = parameter_ranges([run.case.parameters for run in snapshots.runs])
+        #: The runs' values of the parameters that vary.
+        self.points = [{name: snapshots.runs[run].case.parameters[name] for name in ranges} for run in runs]
+        self.prestress, amplitudes = None, np.zeros((len(runs), 0))
+        if case.solid and case.solid.prestress:
+            if "motion" in self.loads:
+                raise case.error(
+                    ("solid", "prestress"),
+                    "`rom.method: hyper` cannot reduce this together with a prescribed displacement other "
+                    "than zero.",
+                )
+            shapes, amplitudes = prestress_shapes(snapshots, [snapshots.runs[run] for run in runs])
+            self.loads["prestress"], sizes["prestress"] = Load([], shapes), shapes.shape[2]
+            self.prestress = Regression.fitted(self.points, amplitudes), amplitudes.tolist()
         coupled = self.problem.interface is not None
         self.coordinates = Coordinates(velocity, pressure, solid, len(self.outlets), sizes, coupled)
         columns = decomposition.with_lifts(self.modes, self.loads)
         self.bases = Bases(self.problem, case, self.coordinates, columns, snapshots.speed)
-        self.trajectories = gather(snapshots, self.bases, self.load_samples)
-        self.weights = unknown_weights(self.trajectories, self.bases)
+
+        def trajectory_of(run: int) -> Trajectory:
+            variations = {name: each.runs[run].variation for name, each in decomposition.spectra.items()}
+            count = max(tuning.TRAINING_STATES // len(runs), 16)
+            return trajectory(
+                snapshots,
+                snapshots.runs[run],
+                self.bases,
+                self.load_samples,
+                amplitudes[runs.index(run)],
+                count,
+                variations,
+            )
+
+        self.trajectories = team.map(trajectory_of, runs, "Projecting run")
+        self.scales = coordinate_scales(self.trajectories, self.bases, decomposition.has_level)
+        self.weights = unknown_weights(self.trajectories, self.bases, self.scales)
         step = 0.0 if case.time.steady else case.time.step
         self.steps = Steps(step, step)
         rate = step_map(self.coordinates, snapshots.runs[0].coefficients, self.outlets, self.steps, step).rate
         written = [self.problem.parts[term.side].assembly.written(term) for term in self.problem.model.terms]
         constants = list(dict.fromkeys([RATE, *(name for each in written for name in each.constants)]))
-        self.training = training_set(self.trajectories, self.bases, constants, rate)
+        self.training = training_set(self.trajectories, self.bases, constants, rate, self.scales)
         motion = mesh_motion(self.bases)
         self.fields = reduced_fields(self.bases, self.loads, snapshots.runs[0].coefficients, motion)
         self.monitors = build_monitors(snapshots, self.fields, motion, self.training.states)
@@ -73,12 +125,12 @@ class Projection:
         owner = np.searchsorted(
             np.cumsum([len(each.states) for each in self.trajectories]), nearest, side="right"
         )
-        run = min(int(owner), len(self.trajectories) - 1)
+        central = self.trajectories[min(int(owner), len(self.trajectories) - 1)]
         mean = np.vstack([each.states for each in self.trajectories]).mean(axis=0)
-        template = replace(self.snapshots.solver.state(), time=float(self.trajectories[run].times[-1]))
-        (point,) = self.snapshots.recall(
-            self.snapshots.runs[run], [self.bases.expand(mean, self.steps, template)]
+        template = replace(
+            self.snapshots.read(central.run, central.run.indices[-1]), time=float(central.times[-1])
         )
+        (point,) = self.snapshots.recall(central.run, [self.bases.expand(mean, self.steps, template)])
         return Linearisation(point)
 
     @property

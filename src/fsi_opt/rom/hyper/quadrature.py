@@ -1,10 +1,13 @@
 """Empirical quadrature: a few points with positive weights that integrate the training remainders.
 
-Point i adds the matrix Σ_c tests[i, c] ⊗ remainders[i, c], of rows by states. Those matrices are
-never formed: their products with each other come from the two small factors.
+Each point adds a matrix of rows by states. Those matrices are never formed: their products with each other
+come from the two small factors that `Candidates` hold.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import batched
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,109 +15,134 @@ from mpi4py import MPI
 
 from fsi_opt import interrupts
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.remainder import Candidates
+from fsi_opt.rom.hyper.candidates import Candidates
 from fsi_opt.rom.nonnegative import forward_selection, positive_weights
+from fsi_opt.rom.team import Team
+
+#: For each integral, the numbers of some of its points, and their weights.
+type Choice = list[tuple[np.ndarray, np.ndarray]]
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1, array.shape[-1])
 
 
 class _Points:
-    """The candidates of all integrals in one numbering, each scaled to add a matrix of unit norm."""
+    """The candidates of all integrals in one numbering."""
 
-    def __init__(self, candidates: Sequence[Candidates], row_weights: np.ndarray) -> None:
-        self.ends = np.cumsum([len(each.priorities) for each in candidates])
-        tests = [each.integral.tests @ row_weights.T for each in candidates]
-        remainders = [each.remainders.astype(float) for each in candidates]
-        squares = [((t @ t.mT) * (r @ r.mT)).sum(axis=(1, 2)) for t, r in zip(tests, remainders, strict=True)]
-        noise = [
-            (np.vecdot(t, t) * each.cancelled**2).sum(axis=1)
-            for t, each in zip(tests, candidates, strict=True)
+    def __init__(self, candidates: Sequence[Candidates], team: Team) -> None:
+        self._candidates, self._team = candidates, team
+        counts = [len(each.numbers) for each in candidates]
+        self._owners = np.repeat(np.arange(len(counts)), counts)
+        self._places = np.concatenate([np.arange(count) for count in counts])
+        self.costs = np.repeat([each.cost for each in candidates], counts)
+
+    def _groups(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Candidates, np.ndarray]]:
+        """For each integral: which of `points` are its, and where they lie among its candidates."""
+        for owner, candidates in enumerate(self._candidates):
+            which = np.flatnonzero(self._owners[points] == owner)
+            yield which, candidates, self._places[points[which]]
+
+    def _factors(self, points: np.ndarray, dtype: type = float) -> list[tuple[np.ndarray, ...]]:
+        """In blocks: which of `points`, and their tests and remainders as (outputs, points, ...)."""
+        return [
+            (
+                which[block],
+                *(a[places[block]].swapaxes(0, 1).astype(dtype, "C") for a in (c.tests, c.remainders)),
+            )
+            for which, c, places in self._groups(points)
+            for block in map(list, batched(range(len(which)), tuning.GRAM_ROWS // c.tests.shape[1]))
         ]
-        rounding = tuning.KERNEL_ROUNDING**2 * remainders[0].shape[2] * np.concatenate(noise)
-        self.norms = np.sqrt((np.concatenate(squares) + rounding).clip(1e-300))
-        self._counts = np.concatenate([np.full(*each.shape[:2]) for each in tests])
-        self._starts = np.cumsum(self._counts) - self._counts
-        self._tests = np.vstack([each.reshape(-1, each.shape[2]) for each in tests])
-        self._remainders = np.vstack([each.reshape(-1, each.shape[2]) for each in remainders])
-        sizes = np.linalg.norm(self._remainders, axis=1, keepdims=True).clip(1e-300)
-        self._remainders /= sizes
-        self._tests *= sizes / np.repeat(self.norms, self._counts)[:, None]
-        self._single = self._tests.astype(np.float32), self._remainders.astype(np.float32)
-        #: The numbers that the kernel reads for each point.
-        self.costs = np.concatenate(
-            [
-                np.full(len(t), each.integral.inputs.shape[1] + t[0].size)
-                for each, t in zip(candidates, tests, strict=True)
-            ]
-        )
 
-    def _factors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        counts = self._counts[points]
-        starts = np.cumsum(counts) - counts
-        rows = np.repeat(self._starts[points] - starts, counts) + np.arange(counts.sum())
-        return self._tests[rows], self._remainders[rows], starts
+    def gram(self, left: np.ndarray, right: np.ndarray, dtype: type = float) -> np.ndarray:
+        rights, result = self._factors(right, dtype), np.zeros((len(left), len(right)))
 
-    def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        if not (len(left) and len(right)):
-            return np.zeros((len(left), len(right)))
-        c, d, right_starts = self._factors(right)
-        rows = []
-        for part in np.array_split(left, -(-len(left) // tuning.GRAM_POINTS)):
-            a, b, left_starts = self._factors(part)
-            products = a @ c.T
-            products *= b @ d.T
-            rows.append(np.add.reduceat(np.add.reduceat(products, left_starts), right_starts, axis=1))
-        return np.vstack(rows)
+        def rows(block: tuple[np.ndarray, ...]) -> np.ndarray:
+            interrupts.check(MPI.COMM_SELF)
+            found, (_, a, b) = np.zeros((len(block[0]), len(right))), block
+            for which, c, d in rights:
+                products = _flat(a) @ _flat(c).T
+                products *= _flat(b) @ _flat(d).T
+                found[:, which] = products.reshape(*a.shape[:2], *c.shape[:2]).sum(axis=0).sum(axis=1)
+            return found
+
+        lefts = self._factors(left, dtype)
+        for (which, *_), found in zip(lefts, self._team.map(rows, lefts), strict=True):
+            result[which] = found
+        return result
 
     def sum(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        tests, remainders, _ = self._factors(points)
-        return np.asarray((tests.T * np.repeat(weights, self._counts[points])) @ remainders)
+        factors = self._factors(points)
+        return np.asarray(sum(_flat(a * weights[which, None]).T @ _flat(b) for which, a, b in factors))
 
     def products(self, points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        tests, remainders, starts = self._factors(points)
-        return np.add.reduceat(np.vecdot(tests, remainders @ matrix.T), starts)
+        result = np.zeros(len(points))
+        for which, tests, remainders in self._factors(points):
+            result[which] = np.vecdot(tests, remainders @ matrix.T).sum(axis=0)
+        return result
 
     def rough_products(self, matrix: np.ndarray) -> np.ndarray:
         """With all points, in single precision."""
-        tests, remainders = self._single
-        return np.add.reduceat(np.vecdot(tests, remainders @ matrix.T.astype(np.float32)), self._starts)
+        single = matrix.T.astype(np.float32)
+
+        def products(each: Candidates) -> np.ndarray:
+            tested = each.remainders.reshape(-1, len(single)) @ single
+            return np.asarray(np.vecdot(each.tests, tested.reshape(each.tests.shape)).sum(axis=1))
+
+        return np.concatenate(self._team.map(products, self._candidates))
+
+    def choice(self, points: np.ndarray, weights: np.ndarray) -> Choice:
+        return [
+            (c.numbers[places], weights[which] / c.norms[places]) for which, c, places in self._groups(points)
+        ]
 
 
-def fit(
-    candidates: Sequence[Candidates], target: np.ndarray, row_weights: np.ndarray
-) -> Iterator[tuple[float, list[tuple[np.ndarray, np.ndarray]]]]:
-    """Ever larger sets of points, until more points are no help.
+class _Rule(NamedTuple):
+    """Some of the points, with their best positive weights."""
 
-    Each is its root mean square error over the states, and for each integral the points and their
-    weights. Errors are multiplied by the matrix `row_weights`.
-    """
-    points, target = _Points(candidates, row_weights), row_weights @ target
-    active, weights, gram = np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0))
-    factor, missing, errors = gram, target, []
+    points: np.ndarray
+    weights: np.ndarray
+    products: np.ndarray  #: with the target
+    gram: np.ndarray
+    factor: np.ndarray  #: Cholesky's, of `gram`
+    missing: np.ndarray  #: of the target
+
+
+def fit(candidates: Sequence[Candidates], target: np.ndarray, team: Team) -> Iterator[tuple[float, Choice]]:
+    """Ever larger sets of points, until no more help. Each has its root mean square error over the states."""
+    if not candidates:
+        yield 0.0, []
+        return
+    points, errors = _Points(candidates, team), []
+    rule = _Rule(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), target)
     while True:
-        interrupts.check(MPI.COMM_SELF)
-        errors.append(float(np.linalg.norm(missing) / np.sqrt(target.shape[1])))
-        owners = np.searchsorted(points.ends, active, side="right")
-        firsts, scaled = [0, *points.ends[:-1]], weights / points.norms[active]
-        yield (
-            errors[-1],
-            [(active[owners == i] - first, scaled[owners == i]) for i, first in enumerate(firsts)],
-        )
+        errors.append(float(np.linalg.norm(rule.missing) / np.sqrt(target.shape[1])))
+        yield errors[-1], points.choice(rule.points, rule.weights)
 
-        count = max(12, int(tuning.POINT_GROWTH * len(active)))
-        gains = points.rough_products(missing) / np.sqrt(points.costs)
-        gains[active] = 0
+        count = max(24, int(tuning.POINT_GROWTH * len(rule.points)))
+        gains = points.rough_products(rule.missing) / np.sqrt(points.costs)
+        gains[rule.points] = 0
         pool = np.argsort(-gains)[: tuning.POOL_FACTOR * count + 100]
         pool = pool[gains[pool] > 0]
         if not len(pool) or (len(errors) > 4 and errors[-1] > 0.99 * errors[-5]):
             return
-        across, within = points.gram(active, pool), points.gram(pool, pool)
-        np.fill_diagonal(within, 1)
-        explained = scipy.linalg.solve_triangular(factor, across, lower=True, check_finite=False)
-        fresh = forward_selection(
-            within - explained.T @ explained, points.products(pool, missing), points.costs[pool], count
-        )
-        gram = np.block([[gram, across[:, fresh]], [across[:, fresh].T, within[np.ix_(fresh, fresh)]]])
-        active = np.concatenate([active, pool[fresh]])
-        start = np.concatenate([weights, np.zeros(len(fresh))])
-        kept, weights, factor = positive_weights(gram, points.products(active, target), start)
-        active, gram = active[kept], gram[np.ix_(kept, kept)]
-        missing = target - points.sum(active, weights)
+        gram = points.gram(np.append(rule.points, pool), pool)
+        rule = team.agreed(partial(_grown, rule, points, target, pool, gram, count))
+
+
+def _grown(
+    rule: _Rule, points: _Points, target: np.ndarray, pool: np.ndarray, gram: np.ndarray, count: int
+) -> _Rule:
+    """With the best `count` points of a pool. `gram` has its products with the rule's, and then its own."""
+    across, within = np.split(gram, [len(rule.points)])
+    np.fill_diagonal(within, 1)
+    explained = scipy.linalg.solve_triangular(rule.factor, across, lower=True, check_finite=False)
+    fresh = forward_selection(
+        within - explained.T @ explained, points.products(pool, rule.missing), points.costs[pool], count
+    )
+    gram = np.block([[rule.gram, across[:, fresh]], [across[:, fresh].T, within[np.ix_(fresh, fresh)]]])
+    members = np.append(rule.points, pool[fresh])
+    products = np.append(rule.products, points.products(pool[fresh], target))
+    kept, weights, factor = positive_weights(gram, products, np.append(rule.weights, np.zeros(len(fresh))))
+    missing = target - points.sum(members[kept], weights)
+    return _Rule(members[kept], weights, products[kept], gram[np.ix_(kept, kept)], factor, missing)

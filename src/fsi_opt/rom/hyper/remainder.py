@@ -1,12 +1,10 @@
-"""Splitting an integral into its part that is linear about the mean state, and the remainder."""
+"""Splitting an integral into its expansion about the mean state, and the remainder."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
-from fsi_opt import interrupts
 from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.kernel import SampledIntegral
 from fsi_opt.rom.hyper.operators import AffineExpansion
@@ -20,17 +18,22 @@ class Training:
     constants: np.ndarray  #: for each state
     mean: np.ndarray
     expansion: AffineExpansion
+    #: The coordinates whose products with all others are part of the expansion. See `quadratic`.
+    leading: np.ndarray
 
+    def shifts(self) -> list[tuple[int, float]]:
+        """The leading coordinates, each with the distance over which its bend is taken."""
+        return list(zip(self.leading.tolist(), self.states[:, self.leading].std(axis=0), strict=True))
 
-@dataclass(frozen=True)
-class Candidates:
-    """Some points of an integral, with the integrand's remainder there."""
+    @property
+    def second_shares(self) -> np.ndarray:
+        """A product of two leading coordinates is in the bends of both, so each has half of it."""
+        return 1 - np.isin(np.arange(len(self.mean)), self.leading) / 2
 
-    integral: SampledIntegral
-    remainders: np.ndarray  #: (points, outputs, states)
-    #: (points, outputs): the size of the linear part, which the kernel computes only to have it cancelled.
-    cancelled: np.ndarray
-    priorities: np.ndarray
+    @property
+    def second_factors(self) -> np.ndarray:
+        """(states, coordinates): what the bends multiply."""
+        return np.asarray((self.states - self.mean) * self.second_shares)
 
 
 def inputs_at(integral: SampledIntegral, states: np.ndarray) -> np.ndarray:
@@ -44,19 +47,37 @@ def inputs_at(integral: SampledIntegral, states: np.ndarray) -> np.ndarray:
     )
 
 
-def select(
-    integral: SampledIntegral, points: np.ndarray, weights: np.ndarray | None = None
-) -> SampledIntegral:
-    """Some of an integral's points, in single precision and with their weights multiplied."""
-    tests = integral.tests[points] if weights is None else integral.tests[points] * weights[:, None, None]
-    return replace(
-        integral, inputs=integral.inputs[points].astype(np.float32), tests=tests.astype(np.float32)
-    )
-
-
 def linear_part(integral: SampledIntegral, training: Training) -> np.ndarray:
     """(anchors, rows, coordinates)."""
     return _project(integral, _tangents(integral, training), len(training.mean))
+
+
+def bends(integral: SampledIntegral, training: Training) -> np.ndarray:
+    """(leading, rows, coordinates)."""
+    found = np.zeros((len(training.leading), integral.tests.shape[2], len(training.mean)))
+    for index, rates in _tangent_rates(integral, training):
+        no_offsets = np.pad(rates, ((0, 0), (0, 0), (0, 1)))
+        found[index] = _project(integral, {0: no_offsets}, len(training.mean))[0]
+    return found
+
+
+def _slopes(integral: SampledIntegral, inputs: np.ndarray, constants: Sequence[float]) -> np.ndarray:
+    """(outputs, inputs, points). One that does not exist, as that of |x| at 0, is left to the remainder."""
+    return np.nan_to_num(integral.tape.derivative(list(inputs), constants), posinf=0, neginf=0)
+
+
+def _tangent_rates(integral: SampledIntegral, training: Training) -> Iterator[tuple[int, np.ndarray]]:
+    """(points, outputs, inputs), for each leading coordinate that the integral reads, with its number."""
+    if not len(training.leading):
+        return
+    mean, *units = inputs_at(
+        integral, np.vstack([training.mean, np.eye(len(training.mean))[training.leading]])
+    ).transpose(2, 0, 1)
+    at_mean = _slopes(integral, mean, training.expansion.centre)
+    for index, (unit, (_, span)) in enumerate(zip(units, training.shifts(), strict=True)):
+        if unit.any():
+            shifted = _slopes(integral, mean + span * unit, training.expansion.centre)
+            yield index, np.ascontiguousarray(((shifted - at_mean) / span).transpose(2, 0, 1))
 
 
 def _tangents(integral: SampledIntegral, training: Training) -> dict[int, np.ndarray]:
@@ -65,9 +86,7 @@ def _tangents(integral: SampledIntegral, training: Training) -> dict[int, np.nda
     read, tangents = integral.tape.reads("constant"), {}
     for index, constants in enumerate(anchors):
         if index == 0 or (constants[read] != anchors[0, read]).any():
-            slopes = integral.tape.derivative(list(mean), constants)
-            # A tangent that does not exist, as that of |x| at 0, is left to the remainder.
-            slopes[~np.isfinite(slopes)] = 0
+            slopes = _slopes(integral, mean, constants)
             offsets = integral.tape(list(mean), constants) - (slopes * mean).sum(axis=1)
             tangents[index] = np.concatenate([slopes, offsets[:, None]], axis=1).transpose(2, 0, 1).copy()
     return tangents | {index: tangents[0] for index in range(len(anchors)) if index not in tangents}
@@ -102,52 +121,22 @@ def _remainders(integral: SampledIntegral, tangents: dict[int, np.ndarray], trai
     return remainders
 
 
-def split(
-    pieces: Iterable[SampledIntegral], training: Training, weights: np.ndarray
-) -> tuple[np.ndarray, Candidates] | None:
-    """One integral's remainder as (rows, states), and points that may stand for all.
+def remainders(integral: SampledIntegral, training: Training) -> tuple[np.ndarray, np.ndarray]:
+    """(points, outputs, states), and as (points, outputs) the typical size of their rounding in the kernel.
 
-    These are drawn at random, the more likely the more they add to the equations, each times its `weights`.
+    That computes the whole integrand, only to have its expansion cancelled.
     """
-    total = np.zeros(())
-    kept: list[Candidates] = []
-    random = np.random.default_rng(0)
-    for integral in pieces:
-        tangents = _tangents(integral, training)
-        remainders = _remainders(integral, tangents, training)
-        interrupts.check(MPI.COMM_SELF)
-        total = total + np.tensordot(integral.tests, remainders, ((0, 1), (0, 1)))
-        tests = integral.tests[..., : len(weights)] * weights
-        sizes = np.sqrt((np.vecdot(tests, tests) * np.vecdot(remainders, remainders)).sum(axis=1))
-        priorities = np.sqrt(sizes) / random.uniform(size=len(sizes))
-        magnitudes = np.abs(inputs_at(integral, training.states[::16])).mean(axis=2)
-        cancelled = np.einsum("pci,ip->pc", np.abs(tangents[0][..., :-1]), magnitudes) + np.abs(
-            tangents[0][..., -1]
-        )
-        kept.append(
-            Candidates(
-                select(integral, np.arange(len(sizes))), remainders.astype(np.float32), cancelled, priorities
-            )
-        )
-        if sum(len(each.priorities) for each in kept) > 3 * tuning.CANDIDATE_POINTS:
-            kept = [_foremost(kept)]
-    return (total, _foremost(kept)) if kept else None
-
-
-def _foremost(pieces: list[Candidates]) -> Candidates:
-    least = np.sort(np.concatenate([piece.priorities for piece in pieces]))[-tuning.CANDIDATE_POINTS :][0]
-    arrays = [
-        [
-            array[piece.priorities >= least]
-            for array in (
-                piece.integral.inputs,
-                piece.integral.tests,
-                piece.remainders,
-                piece.cancelled,
-                piece.priorities,
-            )
-        ]
-        for piece in pieces
-    ]
-    inputs, tests, *rest = (np.concatenate(parts) for parts in zip(*arrays, strict=True))
-    return Candidates(replace(pieces[0].integral, inputs=inputs, tests=tests), *rest)
+    tangents = _tangents(integral, training)
+    magnitudes = np.abs(inputs_at(integral, training.states[::16])).mean(axis=2)
+    slopes, rest = np.abs(tangents[0]), _remainders(integral, tangents, training)
+    rounding = tuning.KERNEL_ROUNDING * (
+        np.einsum("pci,ip->pc", slopes[..., :-1], magnitudes) + slopes[..., -1]
+    )
+    if rates := dict(_tangent_rates(integral, training)):
+        rounding += tuning.PRODUCT_ROUNDING * np.sqrt(np.mean(rest**2, axis=2))
+        factors = inputs_at(integral, training.second_factors).transpose(1, 0, 2)
+        changes = (training.states - training.mean)[:, training.leading[list(rates)]].T
+        for point, stacked in enumerate(np.stack(list(rates.values()), axis=2)):
+            products = stacked.reshape(-1, stacked.shape[2]) @ factors[point]
+            rest[point] -= np.einsum("cks,ks->cs", products.reshape(len(stacked), *changes.shape), changes)
+    return rest, rounding

@@ -1,25 +1,24 @@
 """Choosing the quadrature points of a projection. Serial."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from fsi_opt.rom import tuning
+from fsi_opt.rom.accuracy import variations
 from fsi_opt.rom.hyper import quadrature
+from fsi_opt.rom.hyper.candidates import find_candidates, tabulated
 from fsi_opt.rom.hyper.coordinates import Steps, step_map
-from fsi_opt.rom.hyper.kernel import halved
+from fsi_opt.rom.hyper.kernel import SampledIntegral, halved
 from fsi_opt.rom.hyper.operators import Operators
 from fsi_opt.rom.hyper.projection import Projection
-from fsi_opt.rom.hyper.remainder import linear_part, select, split
-
-log = logging.getLogger("fsi_opt")
-
-
-#: For each integral, some of its candidate points and their weights.
-type Choice = list[tuple[np.ndarray, np.ndarray]]
+from fsi_opt.rom.hyper.quadratic import as_integrals, quadratic_part
+from fsi_opt.rom.hyper.quadrature import Choice
+from fsi_opt.rom.hyper.remainder import Training, bends, linear_part
+from fsi_opt.rom.hyper.terms import ReducedTerm
+from fsi_opt.rom.team import Team
 
 
 def amplification(jacobian: np.ndarray) -> np.ndarray:
@@ -33,25 +32,42 @@ def amplification(jacobian: np.ndarray) -> np.ndarray:
 
 
 class Sampling:
-    """Projects the terms' linear parts exactly, and offers sample points for their remainders."""
+    """Projects the terms' expansions exactly, and offers sample points for their remainders."""
 
-    def __init__(self, projection: Projection, tolerance: float) -> None:
+    def __init__(self, projection: Projection, tolerance: float, team: Team) -> None:
         """`tolerance` is that of a step's iteration."""
-        self._projection, training = projection, projection.training
-        linear, parts = projection.own_rows(), []
-        for number, term in enumerate(projection.terms, 1):
-            log.info("Projecting term %d of %d: %s", number, len(projection.terms), term.term.name)
-            linear = linear + term.linear_part(training)
-            for integrand in term.integrands(training.expansion.names):
-                if part := split(term.quadrature(integrand), training, projection.weights):
-                    parts.append(part)
-        self._target = np.sum([total for total, _ in parts], axis=0)
-        self._candidates = [candidates for _, candidates in parts]
+        self._projection, self._team = projection, team
+        training, terms = projection.training, projection.terms
+        parts = team.map(lambda t: (t.linear_part(training), t.residuals(training)), terms, "Projecting term")
+        linear = np.sum([matrices for matrices, _ in parts], axis=0)
+        shares = training.expansion.shares(training.constants)
+        self._residuals = np.sum([residuals for _, residuals in parts], axis=0)
+        self._target = self._residuals - (linear @ training.states.T * shares.T[:, None]).sum(axis=0)
+        linear += projection.own_rows()
         coordinates = projection.coordinates
         self._unsampled = Operators(
             coordinates, training.expansion, projection.load_samples, projection.outlets, projection.monitors,
             projection.weights, linear, np.zeros_like(linear), [], 0, np.zeros_like(linear), tolerance,
+            projection.prestress,
         )  # fmt: skip
+        self._weights = scipy.linalg.block_diag(self._equation_weights(), np.diag(self._monitor_weights()))
+        integrands = [(term, each) for term in terms for each in term.integrands(training.expansion.names)]
+        found = team.map(
+            lambda pair: find_candidates(*pair, self._training(pair[0]), self._weights),
+            integrands,
+            "Finding points for integral",
+        )
+        self._integrands = [pair for pair, each in zip(integrands, found, strict=True) if each]
+        self._candidates = [each for each in found if each]
+        self._bends = np.zeros((len(training.leading), *linear.shape[1:]))
+        for term in terms:
+            if len(self._training(term).leading) and any(term is other for other, _ in self._integrands):
+                self._bends += term.bends(training, team)
+        self._target -= quadratic_part(self._bends, training)
+
+    def _training(self, term: ReducedTerm) -> Training:
+        training = self._projection.training
+        return training if term.is_bulk_flow else replace(training, leading=training.leading[:0])
 
     def _equation_weights(self) -> np.ndarray:
         """A matrix that turns errors of the equations into those that they cause over time.
@@ -76,48 +92,59 @@ class Sampling:
         return np.linalg.qr(np.vstack([np.diag(weights), lasting * weights]), mode="r")
 
     def _monitor_weights(self) -> np.ndarray:
-        """A monitored integral counts against its own size, unless it is small for its kind."""
-        projection, operators = self._projection, self._unsampled
-        states = np.vstack([trajectory.states for trajectory in projection.trajectories])[
-            :, : projection.coordinates.read_size
-        ]
-        count = len(projection.weights)
-        sizes = np.sqrt(
-            np.mean((operators.linear[0] @ states.T) ** 2, axis=1) + np.mean(self._target**2, axis=1)
-        )[count:]
-        first_flow = len(sizes) - 3 * len(operators.monitors.description["flows"])
-        for kind in (sizes[:first_flow], *(sizes[first_flow + offset :: 3] for offset in range(3))):
-            kind[:] = np.maximum(kind, 0.1 * kind.max(initial=0))
-        return np.asarray(tuning.MONITOR_WEIGHT / np.where(sizes > 0, sizes, np.inf))
+        """A monitored integral counts against its variation."""
+        monitors, integrals = self._projection.monitors, self._residuals[len(self._projection.weights) :]
+        columns = monitors.integral_columns(integrals.T)
+        steady = self._projection.snapshots.case.time.steady
+        scales = variations({name: (values.min(), values.max()) for name, values in columns.items()}, steady)
+        sizes = [scales[name] for name in columns if not name.endswith(("_flow_rate", "_pressure"))]
+        for name, area in zip(
+            monitors.description["flows"], integrals[len(sizes) + 2 :: 3].mean(axis=1), strict=True
+        ):
+            # A pressure is an integral over an area, and the drop between two is far smaller than either.
+            pressure, share = scales[f"{name}_pressure"], tuning.PRESSURE_DROP_SHARE
+            level = np.abs(columns[f"{name}_pressure"]).max() or np.inf
+            sizes += [scales[f"{name}_flow_rate"], share * pressure * area, share * pressure / level * area]
+        return np.array([tuning.MONITOR_WEIGHT / size if size else 0.0 for size in sizes])
 
     def choices(self) -> Iterator[tuple[float, Choice]]:
         """Ever larger choices, each with what it misses of the equations."""
-        weights = scipy.linalg.block_diag(self._equation_weights(), np.diag(self._monitor_weights()))
-        return quadrature.fit(self._candidates, self._target, weights)
+        return quadrature.fit(self._candidates, self._weights @ self._target, self._team)
 
     def operators(self, choice: Choice) -> Operators:
         """The model with these points. The solid's stress comes first if it is cheap to iterate on."""
-        integrals = [
-            select(each.integral, *chosen)
-            for each, chosen in zip(self._candidates, choice, strict=True)
+        training, bases = self._projection.training, self._projection.bases
+        sampled = [
+            (term, tabulated(term, integrand, *chosen))
+            for (term, integrand), chosen in zip(self._integrands, choice, strict=True)
             if len(chosen[0])
         ]
-        displacement = self._projection.coordinates.blocks["displacement"].start
+        displacement = bases.coordinates.blocks["displacement"].start
         cheap = [
-            integral for integral in integrals if set(integral.windows[:, 0].tolist()) <= {0, displacement}
+            integral
+            for term, integral in sampled
+            if not term.is_bulk_flow and set(integral.windows[:, 0]) <= {0, displacement}
         ]
-        if sum(integral.cost for integral in cheap) > tuning.CHEAP_SHARE * sum(
-            integral.cost for integral in integrals
-        ):
+        whole = sum(integral.cost for _, integral in sampled) + np.count_nonzero(self._bends)
+        if sum(integral.cost for integral in cheap) > tuning.CHEAP_SHARE * whole:
             cheap = []
-        costly = [integral for integral in integrals if not any(integral is other for other in cheap)]
-        integrals = cheap + (
-            list(map(halved, costly))
-            if self._unsampled.tolerance >= tuning.HALF_PRECISION_TOLERANCE
-            else costly
+        loose = self._unsampled.tolerance >= tuning.HALF_PRECISION_TOLERANCE
+        stored: Callable[[SampledIntegral], SampledIntegral] = halved if loose else lambda integral: integral
+        costly = [
+            (term, stored(integral))
+            for term, integral in sampled
+            if not any(integral is other for other in cheap)
+        ]
+        # The points bring a quadratic part of their own, for which the exact one must stand in.
+        theirs = self._team.map(
+            lambda pair: bends(pair[1], training), [pair for pair in costly if pair[0].is_bulk_flow]
         )
-        nothing = self._unsampled.sampled_linear
-        parts = [linear_part(integral, self._projection.training) for integral in integrals]
+        products = as_integrals(self._bends - sum(theirs), training, bases)
+        integrals = [*cheap, *(integral for _, integral in costly), *map(stored, products)]
+        nothing, parts = (
+            self._unsampled.sampled_linear,
+            [linear_part(integral, training) for integral in integrals],
+        )
         return replace(
             self._unsampled,
             integrals=integrals,

@@ -12,12 +12,13 @@ from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.parallel import Distributed, from_root
 from fsi_opt.rom import indicator
+from fsi_opt.rom.accuracy import monitored
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Steps
-from fsi_opt.rom.hyper.dynamics import Dynamics, StepBatch, TimeLevel
-from fsi_opt.rom.hyper.operators import Operators
-from fsi_opt.rom.hyper.time_stepper import TimeStepper, stored_start
+from fsi_opt.rom.hyper.dynamics import StepBatch, TimeLevel
+from fsi_opt.rom.hyper.time_stepper import StoredModel, TimeStepper
 from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.trust import judge
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State, Verdict
 
@@ -26,23 +27,24 @@ class HyperSolver(TimeStepper):
     """A Stepper whose states hold the model's coordinates, and no fields. Rank 0 takes the steps."""
 
     def __init__(self, model: ModelFile, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
-        self._model, self._case, self.comm, self.identity = model, case, comm, model.identity
+        self._model = model = model.local(case.parameters)
+        self._case, self.comm, self.identity = case, comm, model.identity
         self._full = full = FullSolver(case, comm, domain)
         self.unknowns, self.fingerprint, self.layouts = full.unknowns, full.fingerprint, full.layouts
         self.grids = full.grids
-        self._mark = np.frombuffer(model.identity.encode(), dtype=np.uint8).astype(float)
+        self._mark = np.frombuffer((model.identity + model.prefix).encode(), dtype=np.uint8).astype(float)
+        self._parameters = np.array([case.parameters[name] for name in model.ranges])
         self._template, self._columns = full.state(), list(full.monitors())
-        self._notes, self._samples = model.range_warnings(case.parameters), indicator.Samples[TimeLevel]()
+        self._notes, self._samples = model.range_warnings(case.parameters), indicator.Samples[np.ndarray]()
 
-        operators = Operators.read(model)
-        self._covered = operators.monitors.cover(case)
+        stored = StoredModel(model)
+        self._covered = stored.operators.monitors.cover(case)
         if not self._covered:
             self._notes.append(
                 "The model lacks some of this case's probes, forces or flows, so they are taken from the "
                 "whole fields, which is far slower. Build it with them for full speed."
             )
-        dynamics = Dynamics(operators, case)
-        super().__init__(dynamics, stored_start(model, dynamics))
+        super().__init__(*stored.start(case), stored.envelope)
 
     @cached_property
     def _bases(self) -> Bases:
@@ -65,11 +67,21 @@ class HyperSolver(TimeStepper):
     def accept(self) -> None:
         super().accept()
         if self.level.time == 1 or not self._case.time.steady:
-            self._samples.offer(self.level)
+            self._samples.offer(self._packed())
+
+    def _packed(self) -> np.ndarray:
+        return np.concatenate([(self.level.time, *self.level.steps), self.level.state])
 
     def state(self) -> State:
         time, state, steps, past, inverse = self.level
         shared = {"coordinates": state, "steps": np.array(steps), "past": past, "inverse": inverse}
+        # These carry the verdict's evidence across a resume.
+        shared |= {
+            "record": self.record,
+            "parameters": self._parameters,
+            "samples": np.array(self._samples.kept),
+            "offered": np.array([self._samples.count]),
+        }
         return State(time, {}, {"model": self._mark, **shared})
 
     def restore(self, state: State) -> None:
@@ -85,9 +97,18 @@ class HyperSolver(TimeStepper):
             )
         if np.array_equal(shared.get("model", ()), self._mark):
             steps = Steps(*shared["steps"].tolist())
-            self.go_to(TimeLevel(state.time, shared["coordinates"], steps, shared["past"], shared["inverse"]))
+            level = TimeLevel(state.time, shared["coordinates"], steps, shared["past"], shared["inverse"])
+            if "record" not in shared:
+                self._notes.append(
+                    f"This checkpoint is of version 0.1.0, so the verdict is from t = {state.time:g} on."
+                )
         else:
-            self.go_to(self.dynamics.begin(state.time, *self._bases.project(state)))
+            level, shared = self.dynamics.begin(state.time, *self._bases.project(state)), {}
+        self.go_to(level, shared.get("record", self.watch.blank()))
+        if not np.array_equal(shared.get("parameters", ()), self._parameters):
+            shared = {}  # Those samples solve other equations.
+        count = int(shared.get("offered", [0])[0])
+        self._samples = indicator.Samples(list(shared.get("samples", [])), count, self._packed())
 
     def _expanded(self, level: TimeLevel) -> State:
         return self._bases.expand(level.state, level.steps, replace(self._template, time=level.time))
@@ -114,8 +135,18 @@ class HyperSolver(TimeStepper):
     def verdict(self) -> Verdict:
         tests = {side: self._model.read(f"indicator/{side}", at) for side, at in self.layouts.items()}
         correction = indicator.estimated_correction(tests)
-        points = (self._full.recall(self._expanded(level)) for level in self._samples.taken())
+        levels = (
+            self.dynamics.begin(row[0], row[3:], Steps(*row[1:3].tolist())) for row in self._samples.taken()
+        )
+        points = (self._full.recall(self._expanded(level)) for level in levels)
         defect = indicator.defect(self._full.problem, self._bases.products, points, correction)
-        verdict, notes = indicator.assess(self._model, self._case, defect)
+        if defect is None:
+            return {}
+        evidence = self.evidence()
+        asked = monitored(dict.fromkeys(self._columns, np.zeros(0)))
+        variations = {name: evidence.variations.get(name) for name in asked}
+        verdict, notes = judge(
+            self._model, self._case, replace(evidence, defect=defect, variations=variations)
+        )
         self._notes += notes
         return verdict

@@ -1,26 +1,29 @@
 """The Model's terms and monitored integrals, as functions of a reduced state. Serial."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import groupby
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import batched, groupby
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 
-from fsi_opt.algebra.matrices import multiply, petsc_matrix
+from fsi_opt import interrupts
 from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.spaces import Numbering, Space
 from fsi_opt.errors import InputError
 from fsi_opt.kernels.recorder import Recorder
 from fsi_opt.kernels.tape import Tape
 from fsi_opt.kernels.tracing import Slot, Untraceable, trace
+from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.fluid import MESH_DISPLACEMENT
 from fsi_opt.model.terms import Term, UnknownSymbol
+from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.fields import Field
 from fsi_opt.rom.hyper.kernel import SampledIntegral
-from fsi_opt.rom.hyper.points import quadrature_points
+from fsi_opt.rom.hyper.points import Points
 from fsi_opt.rom.hyper.remainder import Training
+from fsi_opt.rom.team import Team
 
 
 class Integrand(NamedTuple):
@@ -47,34 +50,93 @@ class ReducedTerm:
                 f"The term '{self.term.name}' uses '{missing[0]}', which the reduced model lacks."
             )
 
+    @property
+    def _read(self) -> dict[str, Field]:
+        return {name: self.fields[name] for name in self.part.assembly.written(self.term).fields}
+
+    def _rows(self) -> tuple[Numbering, np.ndarray]:
+        """The unknowns that the term is tested with, and the test functions as columns over those."""
+        written = self.part.assembly.written(self.term)
+        rows = Numbering(self.part.region, {name: written.element(name) for name in written.tests})
+        return rows, np.vstack(
+            [self.tests[name].reshape(-1, self.tests[name].shape[2]) for name in written.tests]
+        )
+
+    def residuals(self, training: Training) -> np.ndarray:
+        """(rows, states): the assembled vector at each training state, projected."""
+        (rows, tests), projected = self._rows(), []
+        vector = self.part.assembly.vector([self.term], rows)
+        for these in map(list, batched(range(len(training.states)), tuning.POD_BATCH)):
+            interrupts.check(self.part.region.comm)
+            values = {name: training.states[these, f.window] @ f.columns.T for name, f in self._read.items()}
+            vectors = np.empty((len(these), len(tests)))
+            for index, constants in enumerate(training.constants[these].tolist()):
+                given = dict(zip(training.expansion.names, constants, strict=True))
+                vectors[index] = vector(given | {name: each[index] for name, each in values.items()})
+            projected.append(vectors @ tests)
+        return np.vstack(projected).T
+
+    def sketched(self, states: np.ndarray, mixes: np.ndarray) -> "ReducedTerm":
+        """The term whose coordinates are the shares of a few `states`, and whose rows are a few `mixes`."""
+        fields = {name: Field(0, f.nodal @ states[:, f.window].T) for name, f in self._read.items()}
+        tested = self.part.assembly.written(self.term).tests
+        return replace(self, fields=fields, tests={name: self.tests[name] @ mixes for name in tested})
+
+    @property
+    def is_bulk_flow(self) -> bool:
+        """Whether it holds throughout the fluid. Only such terms are worth expanding to second order."""
+        return self.term.side == "fluid" and not isinstance(self.term.where, Surface)
+
     def linear_part(self, training: Training) -> np.ndarray:
         """(anchors, rows, coordinates): the assembled vector and matrices at the mean state, projected."""
-        part, terms, expansion = self.part, [self.term], training.expansion
-        written = part.assembly.written(self.term)
-        rows = Numbering(part.region, {name: written.element(name) for name in written.tests})
-        tests = np.vstack([self.tests[name].reshape(-1, self.tests[name].shape[2]) for name in written.tests])
-        fields = {name: self.fields[name] for name in written.fields}
-        values = {name: field.columns @ training.mean[field.window] for name, field in fields.items()}
+        at, expansion = self._tangent(training.expansion.names), training.expansion
+        read = np.isin(expansion.names, list(self.part.assembly.written(self.term).constants))
+        centre, *others = expansion.anchors()
+        first = at(training.mean, centre)
+        return np.array(
+            [first, *(at(training.mean, each) if (each != centre)[read].any() else first for each in others)]
+        )
+
+    def bends(self, training: Training, team: Team) -> np.ndarray:
+        """(leading, rows, coordinates), from the assembled matrices."""
+        at, centre = self._tangent(training.expansion.names), training.expansion.anchors()[0]
+        at_mean = at(training.mean, centre)
+
+        def bend(shift: tuple[int, float]) -> np.ndarray:
+            interrupts.check(self.part.region.comm)
+            change = (
+                at(training.mean + shift[1] * np.eye(1, len(training.mean), shift[0])[0], centre) - at_mean
+            )
+            change[:, 0] = 0
+            # Where a field's slope does not depend on this coordinate, only round-off is left.
+            change[:, np.abs(change).max(axis=0) < tuning.POD_ROUND_OFF * np.abs(at_mean).max(axis=0)] = 0
+            return np.asarray(change / shift[1])
+
+        return np.array(team.map(bend, training.shifts(), f"Expanding '{self.term.name}' along mode"))
+
+    def _tangent(self, names: list[str]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """From a state, and the constants of these names, to the term's tangent there."""
+        part, terms, written = self.part, [self.term], self.part.assembly.written(self.term)
+        (rows, tests), fields = self._rows(), self._read
         vector, matrices = part.assembly.vector(terms, rows), []
         for dependence in self._dependences():
             columns = Numbering(part.region, {own: written.element(own) for own in dependence.values()})
             matrices.append((dependence, columns, part.assembly.matrix(terms, rows, columns, dependence)))
 
-        def at(constants: np.ndarray) -> np.ndarray:
-            given = values | dict(zip(expansion.names, constants.tolist(), strict=True))
-            linear = np.zeros((tests.shape[1], len(training.mean)))
+        def at(state: np.ndarray, constants: np.ndarray) -> np.ndarray:
+            given = {name: field.columns @ state[field.window] for name, field in fields.items()}
+            given |= dict(zip(names, constants.tolist(), strict=True))
+            linear = np.zeros((tests.shape[1], len(state)))
             for dependence, columns, assemble in matrices:
                 for name in (name for name in dependence if fields[name].nodal.any()):
                     local = assemble(given, dict.fromkeys(dependence, 0.0) | {name: 1.0})
-                    block = local[:, columns.local[dependence[name]]]
-                    matrix = petsc_matrix(part.region.comm, block, block.shape[1])
-                    linear[:, fields[name].window] += tests.T @ multiply(matrix, fields[name].columns)
-            linear[:, 0] += vector(given) @ tests - linear @ training.mean
+                    block = local[:, columns.local[dependence[name]]].copy()
+                    block.eliminate_zeros()
+                    linear[:, fields[name].window] += tests.T @ (block @ fields[name].columns)
+            linear[:, 0] += vector(given) @ tests - linear @ state
             return linear
 
-        anchors, read = expansion.anchors(), np.isin(expansion.names, list(written.constants))
-        centre = at(anchors[0])
-        return np.array([at(each) if (each != anchors[0])[read].any() else centre for each in anchors])
+        return at
 
     def _dependences(self) -> list[dict[str, str]]:
         """The fields in the groups that the full solver differentiates by, so that its kernels serve here
@@ -123,25 +185,25 @@ class ReducedTerm:
         groups = [list(group) for _, group in groupby(tested, key=kind)]
         return [Integrand(*recorder.tape([factors[slot] for slot in group]), group) for group in groups]
 
-    def quadrature(self, integrand: Integrand) -> Iterator[SampledIntegral]:
-        """One of `integrands` at all the full solver's points, in pieces."""
+    def at_points(self, integrand: Integrand, numbers: np.ndarray) -> SampledIntegral:
+        """One of `integrands` at some of the full solver's points, which are numbered as for `Points`."""
         (tape, inputs, tests), region = integrand, self.part.region
         written = self.part.assembly.written(self.term)
         spaces = {name: Space(region, written.element(name)) for name in (*written.fields, *written.tests)}
-        fields = [self.fields.get(slot.field) for slot in inputs]
+        fields, points = (
+            [self.fields.get(slot.field) for slot in inputs],
+            Points(region, self.term.where, numbers),
+        )
         # The geometry's fields multiply the state's first entry, which is 1. So does a constant integrand.
         windows = [(field.start, field.nodal.shape[2]) if field else (0, 1) for field in fields]
-        for points in quadrature_points(region, self.term.where):
-            tables = [
-                points.table(slot, spaces[slot.field], field.nodal) if field else points.geometry(slot)
-                for slot, field in zip(inputs, fields, strict=True)
-            ]
-            names = [slot.field.removeprefix(_TEST) for slot in tests]
-            tested = [
-                points.table(slot, spaces[n], self.tests[n]) for slot, n in zip(tests, names, strict=True)
-            ]
-            weighted = np.stack(tested, axis=1) * points.weights[:, None, None]
-            yield SampledIntegral(tape, np.array(windows), np.hstack(tables), weighted)
+        tables = [
+            points.table(slot, spaces[slot.field], field.nodal) if field else points.geometry(slot)
+            for slot, field in zip(inputs, fields, strict=True)
+        ]
+        names = [slot.field.removeprefix(_TEST) for slot in tests]
+        tested = [points.table(slot, spaces[n], self.tests[n]) for slot, n in zip(tests, names, strict=True)]
+        weighted = np.stack(tested, axis=1) * points.weights[:, None, None]
+        return SampledIntegral(tape, np.array(windows), np.hstack(tables), weighted)
 
 
 _TEST = "test function of "

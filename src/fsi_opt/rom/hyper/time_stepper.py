@@ -1,39 +1,69 @@
 """The accepted state of a hyper-reduced run, and the steps that lead on from it. It needs no mesh."""
 
+import json
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from fsi_opt.case import Case
 from fsi_opt.rom.hyper.coordinates import Steps
 from fsi_opt.rom.hyper.dynamics import Dynamics, StepBatch, TimeLevel
+from fsi_opt.rom.hyper.envelope import Envelope, Watch
+from fsi_opt.rom.hyper.operators import Operators
 from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.regression import Regression
+from fsi_opt.rom.trust import Evidence
 from fsi_opt.simulation.time_grid import TimeGrid
 from fsi_opt.stepping.recovery import Effort, advance, raise_loads
 
 
-def stored_start(model: ModelFile, dynamics: Dynamics) -> TimeLevel:
-    """The start of the window of the training run that is nearest in parameters."""
-    starts, run = model.read_group("starts"), model.nearest_run(dynamics.case.parameters)
-    steps = Steps(*starts["steps"][run].tolist())
-    return dynamics.begin(float(starts["times"][run]), starts["states"][run], steps)
+class StoredModel:
+    """The part of a model's file that serves at some parameters, in memory."""
+
+    def __init__(self, file: ModelFile) -> None:
+        self.operators, self._file = Operators.read(file), file
+        self.envelope = Envelope.read(file, self.operators.coordinates.size)
+        self._starts = starts = file.read_group("starts")
+        if "regression" in starts:
+            self._regression = Regression(**json.loads(starts["regression"].tobytes()))
+        else:
+            self._regression = Regression(
+                [{name: run.parameters[name] for name in file.ranges} for run in file.runs], []
+            )
+
+    def start(self, case: Case) -> tuple[Dynamics, TimeLevel]:
+        """The equations at a case's parameters, and the start of the training window there."""
+        dynamics, starts = Dynamics(self.operators, case), self._starts
+        shares = self._regression.shares(case.parameters)
+        time = self._file.figures.get("start_time", float(starts["times"][shares.argmax()]))
+        steps = Steps(*starts["steps"][shares.argmax()].tolist())
+        return dynamics, dynamics.begin(time, shares @ starts["states"], steps)
 
 
 class TimeStepper:
     """Hands out the steps of a `Dynamics` one at a time, as the time loop asks for them."""
 
-    def __init__(self, dynamics: Dynamics, start: TimeLevel) -> None:
+    def __init__(self, dynamics: Dynamics, start: TimeLevel, envelope: Envelope) -> None:
         self.dynamics = dynamics
-        self.go_to(start)
+        self.watch = Watch(envelope, dynamics, list(self._columns_at(start.state)))
+        self.go_to(start, self.watch.blank(start.time))
 
-    def go_to(self, level: TimeLevel) -> None:
-        """Make `level` the accepted time level."""
-        self.level, self._next = level, 0
-        operators, state = self.dynamics.operators, level.state
-        columns = operators.monitors.columns(
+    def _columns_at(self, state: np.ndarray) -> dict[str, np.ndarray]:
+        operators = self.dynamics.operators
+        return operators.monitors.columns(
             operators.coordinates, state[None], self.dynamics.residual(state)[None]
         )
-        self._take(StepBatch([], state[:0], level.past, [], columns, level.steps, level.inverse))
+
+    def go_to(self, level: TimeLevel, record: np.ndarray) -> None:
+        """Make `level` the accepted time level, with the `Watch`'s record of the way there."""
+        self.level, self.record = level, record
+        columns = self._columns_at(level.state)
+        self._take(StepBatch([], level.state[:0], level.past, [], columns, level.steps, level.inverse))
         self._row = self._rows[0]
+
+    def evidence(self) -> Evidence:
+        """Of the steps so far."""
+        return self.watch.evidence(self.record, self.level.time)
 
     def try_step(self, time: float, fresh: bool = False) -> int:
         times = self._batch.times
@@ -42,7 +72,9 @@ class TimeStepper:
             or self._next == len(times)
             or abs(times[self._next] - time) > 1e-9 * (time - self.level.time)
         ):
-            self._take(self._solve_steps(time, fresh))
+            self._take(batch := self._solve_steps(time, fresh))
+            states = np.vstack([self.level.state, batch.states])
+            self._records = self.watch.follow(self.record, np.array(batch.times), states, batch.columns)
         self._time = time
         return self._batch.iterations[self._next]
 
@@ -57,6 +89,7 @@ class TimeStepper:
     def accept(self) -> None:
         self._batch.times[self._next] = self._time
         self.level, self._row = self._batch.level(self._next), self._rows[self._next]
+        self.record = self._records[self._next]
         self._next += 1
 
     def monitors(self) -> Mapping[str, float | None]:

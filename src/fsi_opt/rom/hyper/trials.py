@@ -1,0 +1,172 @@
+"""Trying ever more sample points on the training runs, until a model is good enough."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import batched
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from fsi_opt import interrupts
+from fsi_opt.errors import StepFailure
+from fsi_opt.rom import trust, tuning
+from fsi_opt.rom.figures import Calibration
+from fsi_opt.rom.hyper.dynamics import Dynamics, TimeLevel
+from fsi_opt.rom.hyper.envelope import Envelope
+from fsi_opt.rom.hyper.operators import Operators
+from fsi_opt.rom.hyper.projection import Projection
+from fsi_opt.rom.hyper.quadrature import Choice
+from fsi_opt.rom.hyper.sampling import Sampling
+from fsi_opt.rom.hyper.time_stepper import TimeStepper
+from fsi_opt.rom.hyper.trajectories import Trajectory
+from fsi_opt.rom.indicator import Samples
+from fsi_opt.rom.team import Team
+
+
+class Replay(NamedTuple):
+    """A model's own run along one of its trajectories."""
+
+    errors: Calibration
+    samples: list[TimeLevel]
+    extremes: np.ndarray  #: (2, coordinates): the lowest and the highest
+    free_path: float
+
+
+class Trial(NamedTuple):
+    operators: Operators
+    points: int
+    trajectories: Sequence[Trajectory]  #: from where the model starts
+    replays: Sequence[Replay | None]  #: None where the model failed
+
+    @property
+    def error(self) -> float:
+        """The mean over the runs of the largest in any field or column, against its variation.
+
+        A run in a corner of the ranges may be too sensitive for any model, and must not decide alone.
+        """
+        errors = np.array([trust.largest_error(each.errors)[0] if each else np.inf for each in self.replays])
+        if np.isinf(errors).mean() > tuning.FAILED_SHARE:
+            return np.inf
+        # A failure counts beyond that, so that a model without any is preferred.
+        return float(
+            errors.clip(max=tuning.OUTLIER * np.median(errors)).mean() * (1 + np.isinf(errors).sum())
+        )
+
+
+def choose_points(projection: Projection, accuracy: float, goal: float | None, team: Team) -> Trial:
+    """Add points until the error is below `goal` or, without one, about as small as the modes allow.
+
+    `accuracy` is the error that the modes are meant to leave.
+    """
+    sampling = Sampling(
+        projection, float(np.clip(tuning.ITERATION_SHARE * accuracy, tuning.LEAST_ERROR, 1e-3)), team
+    )
+    if goal is None:
+        missed = [each.errors(projection.bases, each.states)[0] for each in projection.trajectories]
+        goal = 4 * max(accuracy, *missed)
+
+    case = projection.snapshots.case
+    enough = tuning.ENOUGH_MODES * (case.rom.target or 0)
+    may_skip = case.rom.by_accuracy and not case.time.steady
+
+    def attempt(choice: Choice) -> Trial:
+        operators, count = sampling.operators(choice), sum(len(points) for points, _ in choice)
+        violent = (
+            max(team.map(partial(_violent_states, operators), projection.trajectories)) if may_skip else 0
+        )
+        trajectories = [each.without_first(violent) for each in projection.trajectories]
+        replays: list[Replay | None] = []
+        for these in batched(trajectories, team.size):  # An unstable model is slow to fail, so stop soon.
+            replays += team.map(partial(_replay, projection, operators), these)
+            if replays.count(None) > tuning.FAILED_SHARE * len(trajectories):
+                team.say("With %d points the model is unstable.", count)
+                return Trial(operators, count, trajectories, [None])
+        trial = Trial(operators, count, trajectories, replays)
+        error, name = max(trust.largest_error(each.errors) for each in replays if each)
+        team.say(
+            "With %d points the error is %.2g %%, and at worst %.2g %%, in '%s'.%s",
+            *(
+                count,
+                100 * trial.error,
+                100 * error,
+                name,
+                f" {replays.count(None)} run(s) fail." * (None in replays),
+            ),
+        )
+        return trial
+
+    best, tried, idle = None, -1, 0
+    for miss, choice in sampling.choices():
+        count = sum(len(points) for points, _ in choice)
+        team.progress("%d points chosen so far", count)
+        if count > tuning.MOST_POINTS:
+            break
+        if miss > tuning.TRIAL_MISS * goal or count < tuning.TRIAL_GROWTH * tried:
+            continue
+        trial, tried = attempt(choice), count
+        if best is None or tuning.TRIAL_GAIN * trial.error < best.error or trial.error < goal:
+            best, idle = trial, 0
+        else:
+            idle += miss < best.error < np.inf and count > tuning.FEW_POINTS
+        if best.error < goal or idle >= (1 if best.error < enough else tuning.TRIAL_PATIENCE):
+            return best
+    trial = attempt(choice)
+    return trial if best is None or tuning.TRIAL_GAIN * trial.error < best.error else best
+
+
+def _violent_states(operators: Operators, trajectory: Trajectory) -> int:
+    """How many states to skip at the start, so that the model need not step to any that it does not suit."""
+    dynamics, count = Dynamics(operators, trajectory.run.case), 0
+    while count < min(len(tuning.EARLY_SNAPSHOTS) - 1, len(trajectory.states) // 4):
+        if dynamics.suits(trajectory.states[count + 1]):
+            return count
+        count += 1
+    return 0  # The trouble is not the start's.
+
+
+def _replay(projection: Projection, operators: Operators, trajectory: Trajectory) -> Replay | None:
+    """None if it fails."""
+    case, size = trajectory.run.case, operators.coordinates.size
+    keys = {
+        "time.end": float(trajectory.times[-1]),
+        "coupling.max_halvings": min(case.coupling.max_halvings, 1),
+    }
+    dynamics = Dynamics(operators, case.with_overrides({} if case.time.steady else keys))
+    start = dynamics.begin(trajectory.start_time, trajectory.states[0], trajectory.steps)
+    stepper = TimeStepper(
+        dynamics, start, Envelope(np.vstack([np.zeros((2, size)), projection.scales]), 0, [])
+    )
+    states, rows, samples = [], [], Samples[TimeLevel]()
+    extremes = np.array([trajectory.states.min(axis=0), trajectory.states.max(axis=0)])
+    try:
+        for time in trajectory.times:
+            interrupts.check(MPI.COMM_SELF)
+            for _, monitors in stepper.run(time):
+                rows.append([0.0 if case.time.steady else stepper.level.time, *monitors])
+                samples.offer(stepper.level)
+                np.minimum(extremes[0], stepper.level.state, out=extremes[0])
+                np.maximum(extremes[1], stepper.level.state, out=extremes[1])
+            states.append(stepper.level.state)
+    except StepFailure:
+        return None
+    history = dict(zip(["time", *stepper.monitors()], np.array(rows, dtype=float).T, strict=True))
+    error, fields = trajectory.errors(projection.bases, np.array(states))
+    errors = trust.calibration_run(history, trajectory.history, case.time.steady, fields) | {
+        "error": error,
+        "parameters": case.parameters,
+    }
+    return Replay(errors, samples.taken(), extremes, stepper.watch.free_path(stepper.record))
+
+
+def trained_envelope(projection: Projection, trial: Trial) -> Envelope:
+    """That of the replays."""
+    replays = [each for each in trial.replays if each]
+    extremes = np.vstack([each.extremes for each in replays])
+    # Less than one turn of a cycle is too short to show a drift of its phase.
+    free_path = max(2 * np.pi, *(each.free_path for each in replays))
+    return Envelope(
+        np.array([extremes.min(axis=0), extremes.max(axis=0), projection.scales]),
+        free_path,
+        projection.load_checks,
+    )
