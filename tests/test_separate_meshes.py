@@ -205,7 +205,8 @@ def test_a_side_left_out_still_marks_the_interface_and_the_legend_has_both(tmp_p
     files = [save(tmp_path, two_box.Geometry(cells=cells).build) for cells in (2, 3)]
     legend = mesh_legend(case_of(*files))
     coupled = {label.split()[0]: len(rows) for label, rows in legend.boundaries.items() if "coupled" in label}
-    assert coupled == {"fluid": 2, "solid": 3}
+    assert coupled == {"fluid's": 2, "solid's": 3}
+    assert list(legend.regions) == ["fluid's fluid (1): fluid", "solid's solid (2): solid"]
     plain = rectangles(tmp_path / "f.vtu", (np.linspace(0, 1, 5), [0, 1]))
     domain = load_domain(
         case_of(plain, files[1], fluid=FLUID | {"boundaries": {"interface": "slip"}}, solid=None)

@@ -52,7 +52,7 @@ def _faces(outline: Surface, cuts: Surface, axes: np.ndarray, volume: float) -> 
 
 def _patches(outline: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each facet's smooth patch, and each patch's area and width: twice the area over the perimeter."""
-    labels, corners = outline._smooth_patches(), outline.positions
+    labels, corners = outline.smooth_patches(), outline.positions
     if outline.facet_type == "interval":
         lengths = np.bincount(labels, np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1))
         return labels, lengths, lengths

@@ -67,9 +67,8 @@ def couple(fluid: Surface, solid: Surface) -> Mortar | None:
     matrix.eliminate_zeros()
     entries = matrix.sorted_indices().tocoo()
     wetted = np.bincount(found.solid, found.area, len(solid)) > 0.5 * areas(solid)
-    return Mortar(
-        wet, wetted, np.column_stack(entries.coords).astype(np.int64), entries.data, found.gap.max()
-    )
+    gap = found.gap.max(initial=0, where=found.gap > _ROUND_OFF * np.abs(fluid.positions).max())
+    return Mortar(wet, wetted, np.column_stack(entries.coords).astype(np.int64), entries.data, gap)
 
 
 def _identity(wet: Surface, solid: Surface, found: Overlap) -> scipy.sparse.csr_array | None:
@@ -147,9 +146,8 @@ def _interpolation(
     pair, place = np.indices(fluid.facets[found.fluid].shape).reshape(2, -1)
     ours, theirs = found.fluid[pair], found.solid[pair]
     nodes, points = fluid.facets[ours, place], fluid.positions[ours, place]
-    flat = in_planes(fluid, ours, np.concatenate([points[:, None], solid.positions[theirs]], axis=1))[
-        ..., :-1
-    ]
+    together = np.concatenate([points[:, None], solid.positions[theirs]], axis=1)
+    flat = in_planes(fluid.select(ours), together)[..., :-1]
     weights = pull_back(solid.facet_type, flat[:, 1:], flat[:, 0]).weights
 
     def distances(weights: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:

@@ -22,7 +22,7 @@ _FACING = -0.5
 #: A product of two shape functions has degree 4 on a flat simplex, and 8 on a parallelogram. On other
 #: quadrilaterals it is no polynomial, and the last degree integrates it nearly to round-off.
 _DEGREE, _BOX_DEGREE, _SKEWED_DEGREE = 4, 8, 18
-_POINTS_AT_ONCE = 200_000
+_POINTS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ def areas(surface: Surface) -> np.ndarray:
     return np.asarray(mass_matrices(surface).sum(axis=(1, 2)))
 
 
-def in_planes(surface: Surface, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """For each of some facets, its row of points in coordinates along its plane and, last, out of it."""
-    normal, corners = _normals(surface)[facets], surface.positions[facets]
+def in_planes(surface: Surface, points: np.ndarray) -> np.ndarray:
+    """For each facet, its row of points in coordinates along its plane and, last, out of it."""
+    normal, corners = _normals(surface), surface.positions
     if normal.shape[1] == 2:
         axes = [normal[:, ::-1] * [-1, 1]]
     else:
@@ -160,14 +160,11 @@ def _integrate(
     weights: np.ndarray,
 ) -> Overlap:
     """Over those of some pairs that overlap in the plane of the fluid's facet."""
-    ours = in_planes(fluid, in_fluid, fluid.positions[in_fluid])
-    theirs = in_planes(fluid, in_fluid, solid.positions[in_solid])
+    fluid, solid = fluid.select(in_fluid), solid.select(in_solid)
+    ours, theirs = in_planes(fluid, fluid.positions), in_planes(fluid, solid.positions)
     simplices = _shared(ours[:, AROUND[fluid.facet_type], :-1], theirs[:, AROUND[solid.facet_type], :-1])
     spans = simplices[:, :, 1:] - simplices[:, :, :1]
-    volumes, size = (
-        np.abs(np.linalg.det(spans)),
-        np.minimum(diameters(fluid)[in_fluid], diameters(solid)[in_solid]),
-    )
+    volumes, size = np.abs(np.linalg.det(spans)), np.minimum(diameters(fluid), diameters(solid))
     pair, piece = np.nonzero(volumes > 1e-13 * size[:, None] ** rule.shape[1])
     points = (simplices[pair, piece, :1] + rule @ spans[pair, piece]).reshape(-1, rule.shape[1])
     weights, pair = np.outer(volumes[pair, piece], weights).ravel(), np.repeat(pair, len(weights))

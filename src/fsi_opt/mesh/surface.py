@@ -42,7 +42,7 @@ class Surface:
         return self.positions.reshape(-1, self.positions.shape[2])[first]
 
     def select(self, which: np.ndarray) -> "Surface":
-        """The facets picked by a mask."""
+        """The facets picked by a mask, or by their places."""
         return Surface(
             self.facet_type, self.sides[which], self.facets[which], self.positions[which], self.normals[which]
         )
@@ -95,7 +95,7 @@ class Surface:
         Such a patch gets that mean as its normal: a cap cut from an imaged vessel is only nearly a plane.
         """
         flat, normals = self.flat(), self.normals.copy()
-        labels = self._smooth_patches()
+        labels = self.smooth_patches()
         areas = np.linalg.norm(np.ptp(self.positions, axis=1), axis=1) ** (self.normals.shape[2] - 1)
         for label in np.unique(labels[~flat]):
             patch = labels == label
@@ -105,7 +105,7 @@ class Surface:
                 flat[patch], normals[patch] = True, mean
         return replace(self, normals=normals).select(flat)
 
-    def _smooth_patches(self) -> np.ndarray:
+    def smooth_patches(self) -> np.ndarray:
         """For each facet, a number that it shares with the neighbours that meet it without a crease."""
         a, b, turn = self._turns()
         links = (a[turn < CREASE] // self.facets.shape[1], b[turn < CREASE] // self.facets.shape[1])

@@ -17,6 +17,7 @@ from fsi_opt.mesh.sides import Side, meet, side_cells
 from fsi_opt.mesh.tagged import TaggedMesh
 
 NO_CONDITION = "NO CONDITION"
+_NOT_USED = "not used"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def mesh_legend(case: Case) -> MeshLegend:
         if not (sides := {name: side for name, side in all_sides.items() if side.mesh is mesh}):
             continue
         # Two meshes may use the same tags.
-        start, prefix = sum(map(len, points)), f"{key} " * (len(all_sides) > len(sides))
+        start, prefix = sum(map(len, points)), f"{key}'s " * (len(all_sides) > len(sides))
         points.append(mesh.points)
         for label, members in _regions(mesh, sides) if mesh.source.dimension == 2 else ():
             regions[prefix + label] = start + mesh.cells[members][:, AROUND[mesh.shape]]
@@ -55,6 +56,12 @@ def mesh_legend(case: Case) -> MeshLegend:
         for label, facets in _boundaries(case, mesh, sides):
             if facets.any():
                 boundaries[prefix + label] = vertices[facets]
+    if len(meshes) > 1 and all(side.cells.any() for side in all_sides.values()):
+        # What one side leaves of its file would hide the other.
+        regions, boundaries = (
+            {label: rows for label, rows in each.items() if not label.endswith(_NOT_USED)}
+            for each in (regions, boundaries)
+        )
     return MeshLegend(case.name, np.vstack(points), regions, boundaries, dict(case.output.probes))
 
 
@@ -63,7 +70,7 @@ def _regions(mesh: TaggedMesh, sides: dict[str, Side]) -> Iterator[tuple[str, np
     groups = {group.label: group.members for group in mesh.source.groups if group.dimension == 2}
     rest = np.setdiff1d(np.arange(len(mesh.cells)), np.concatenate([[], *groups.values()]))
     for label, members in (groups | ({"no tag": rest} if len(rest) else {})).items():
-        role = next((name for name, side in sides.items() if side.cells[members].any()), "not used")
+        role = next((name for name, side in sides.items() if side.cells[members].any()), _NOT_USED)
         yield f"{label}: {role}", members
 
 
@@ -96,7 +103,7 @@ def _boundaries(case: Case, mesh: TaggedMesh, sides: dict[str, Side]) -> Iterato
     }
     # Where tags overlap, the smaller one says more.
     by_size = sorted(tags.items(), key=lambda item: item[1].sum())
-    for role, where in [*conditions, ("not used", remaining.copy())]:
+    for role, where in [*conditions, (_NOT_USED, remaining.copy())]:
         for tag, facets in [*by_size, ("interface" if role == "coupled" else "no tag", where)]:
             chosen = remaining & where & facets
             label = f"{tag}: {role}"
