@@ -100,7 +100,7 @@ MOST_FIRST_STAGE_FILL = 2000
 #: The first stage changes slowly. It is renewed after this many uses for each iteration that this costs.
 FIRST_STAGE_USES = 8
 #: It is also renewed once the rows' scales have changed by this share on average.
-FIRST_STAGE_DRIFT = 0.3
+FIRST_STAGE_DRIFT = 0.05
 #: The preconditioner is strengthened once a solve has taken so many iterations, each of which left more than
 #: this share of the residual on average: by a new first stage, by patches of the fluid, by the whole solid.
 WITH_OLD_FIRST_STAGE, WITHOUT_FLUID_PATCHES, WITH_LINEAR_SOLID = (10, 0.65), (6, 0.6), (30, 0.9)
