@@ -54,12 +54,10 @@ def fibre_families(body: Body, axis: Expr, hoop: Expr, degrees: Expr) -> tuple[E
 
 
 def strain(body: Body) -> Expr:
-    """E = (∇d + ∇dᵀ + ∇dᵀ∇d) / 2, as 3 × 3, less what plane stress adds across the plane.
-
-    Written so, small strains lose no digits.
-    """
+    """E = (∇d + ∇dᵀ + ∇dᵀ∇d) / 2, as 3 × 3. Written so, small strains lose no digits."""
     H = _gradient(body, _total_displacement(body))
-    return ufl.sym(H) if body.law.small_strain else ufl.sym(H) + H.T * H / 2
+    E = ufl.sym(H) if body.law.small_strain else ufl.sym(H) + H.T * H / 2
+    return _thickened(E, _thickness_strain(body, E)) if body.plane_stress else E
 
 
 def stretch(body: Body) -> Expr:
@@ -68,7 +66,7 @@ def stretch(body: Body) -> Expr:
         return ufl.Identity(3)
     F = ufl.Identity(3) + _gradient(body, _total_displacement(body))
     if body.plane_stress:
-        return _thickened(F, ufl.sqrt(1 + 2 * _thickness_strain(body, strain(body))))
+        return _thickened(F, ufl.sqrt(1 + 2 * strain(body)[2, 2]))
     return F
 
 
@@ -111,8 +109,11 @@ def stiffness_damping(body: Body, beta: Expr, w: Expr, dx: ufl.Measure) -> ufl.F
     E, F = ufl.variable(strain(body)), stretch(body)
     matrix = replace(body, law=body.law.damped or body.law)
     S, rate = ufl.diff(_energy(matrix, E), E), ufl.sym(F.T * _gradient(body, body.velocity))
-    viscous = F * ufl.sym(ufl.diff(ufl.inner(S, rate), E))
-    return beta * ufl.inner(viscous, _gradient(body, w)) * _volume(body) * dx
+    viscous = ufl.sym(ufl.diff(ufl.inner(S, rate), E))
+    if body.plane_stress and not body.incompressible:  # The thickness changes so as to cancel its stress.
+        across = ufl.sym(ufl.diff(S[2, 2], E))
+        viscous -= viscous[2, 2] / across[2, 2] * across
+    return beta * ufl.inner(F * viscous, _gradient(body, w)) * _volume(body) * dx
 
 
 def pressure_correction(body: Body, present: Expr, earlier: Expr, w: Expr, dx: ufl.Measure) -> ufl.Form:
@@ -168,8 +169,10 @@ def von_mises_stress(body: Body) -> Expr:
 
 
 def _energy(body: Body, E: Expr) -> Expr:
-    """W, of a strain that in two dimensions has no part across the plane."""
-    return body.law.energy(_thickened(E, _thickness_strain(body, E)) if body.plane_stress else E, body.moduli)
+    """W. Where the thickness keeps the volume, W is made to depend on the strain in the plane through it."""
+    if body.plane_stress and body.incompressible:
+        E = _thickened(E, _thickness_strain(body, E))
+    return body.law.energy(E, body.moduli)
 
 
 def _thickness_strain(body: Body, E: Expr) -> Expr:

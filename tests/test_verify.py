@@ -62,3 +62,11 @@ def test_the_papers_case_forms_the_sensitivities_at_every_iteration(tmp_path, mo
     default = fsi_opt.run(case.with_overrides({"coupling": {}}), tmp_path / "default")
     assert formed.summary["unknowns"]["control"] not in widths
     assert default.history["A_dx"] == pytest.approx(formed.history["A_dx"], rel=1e-4)
+
+
+@pytest.mark.long
+def test_the_elastic_wave_and_the_inflated_tubes_have_their_exact_values(cli, tmp_path):
+    assert "3 of 3 passed" in cli("verify", "wave", "inflation", "artery", "-o", "out").stdout
+    wave = json.loads((tmp_path / "out" / "verify.json").read_text(encoding="utf-8"))["benchmarks"][0]
+    # As solids4foam's notes have them, from a collocation in the wall.
+    assert [row["published"] for row in wave["rows"][:2]] == pytest.approx([0.8728, 0.733], abs=3e-4)

@@ -89,7 +89,7 @@ class FullSolver:
 
     def start(self, case: Case) -> None:
         """Go to the initial state of the solver's case, or of the same at other parameters."""
-        self.case, self._warnings, self._last_step = case, list[str](), (0.0, False)
+        self.case, self._warnings, self._last_step = case, _scheme_warnings(case, self.problem), (0.0, False)
         self.integrator = Integrator(self.problem, Coefficients(case))
         self.test.forget()
         self.observer.forget()
@@ -272,6 +272,19 @@ class FullSolver:
 
     def verdict(self) -> Verdict:
         return {}
+
+
+def _scheme_warnings(case: Case, problem: Problem) -> list[str]:
+    """A constraint is a mode of infinite frequency, which Newmark's scheme must not let grow."""
+    solid, model = case.solid, problem.model.solid
+    if case.time.steady or not (solid and model and model.pressures and solid.scheme == "newmark"):
+        return []
+    if solid.newmark.beta > 0.25 and 2 * solid.newmark.beta >= solid.newmark.gamma:
+        return []
+    return [
+        "With these values of solid.newmark, an incompressible solid's pressure swings from step to step, "
+        "and that may grow. Use `solid.scheme: bdf2`, or `solid.newmark: {gamma: 0.52, beta: 0.2601}`."
+    ]
 
 
 def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:

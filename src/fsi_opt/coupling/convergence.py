@@ -131,7 +131,7 @@ class _Scaling:
             0.0
         )
         #: The size of the solid's stress where it has no displacement.
-        self.prestress = self._elasticity = 0.0
+        self.prestress = self._elasticity = self._unloading = 0.0
         if (fluid := model.fluid) and (settings := step.coefficients.case.fluid):
             self._density, length = constants["fluid.density"], fluid.region.extent
             self._viscous = settings.typical_viscosity / length
@@ -147,14 +147,15 @@ class _Scaling:
             self._elasticity = min(constants[f"{name}.shear_modulus"] for name in names) / length
             if solid.prestressed:
                 largest = np.abs(step.data["solid"][PRESTRESS]).max(initial=0)
-                self.prestress = self._modulus / length * max(step.problem.comm.allgather(largest))
+                self._unloading = max(step.problem.comm.allgather(largest))
+                self.prestress = self._modulus / length * self._unloading
 
     def flow_stress(self, velocity: float) -> float:
         return velocity * (self._density * velocity + self._viscous)
 
     def solid_stress(self, displacement: float) -> float:
         """The solid's terms before they cancel."""
-        return self._modulus + self._inertia * displacement
+        return self._modulus + self._inertia * (displacement + self._unloading)
 
     def elastic_stress(self, displacement: float) -> float:
         return self._elasticity * displacement

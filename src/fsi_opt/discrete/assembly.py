@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Literal
 
 import numpy as np
-import scipy.sparse
 
-from fsi_opt.algebra.sparse import Csr, compact, incidence, zeros_like
+from fsi_opt.algebra.sparse import Csr, compact, identity, incidence, product_pattern, selection, zeros_like
 from fsi_opt.discrete.compiled import Compiled
 from fsi_opt.discrete.integral import Dependence, Integral, Values
 from fsi_opt.discrete.spaces import Numbering
@@ -85,18 +84,22 @@ class Assembly:
         return MatrixAssembly(pattern, adders)
 
     def _pattern(self, terms: list[Term], rows: Numbering, columns: Numbering, dependence: Dependence) -> Csr:
-        pattern = scipy.sparse.csr_array((rows.local_size, columns.local_size), dtype=bool)
-        if rows is columns:
-            pattern = scipy.sparse.eye_array(rows.local_size, dtype=bool, format="csr")
+        products, lacks_diagonal = [], np.full(rows.local_size, rows is columns)
         covered: list[tuple[set[str], set[str]]] = []
         for term in terms:
             written = self.written(term)
             tests = {name for name in written.tests if name in rows.spaces}
             trials = {dependence[name] for name in written.fields if name in dependence}
             if not any(tests <= known[0] and trials <= known[1] for known in covered):
-                pattern = pattern + self._touched(term, rows, tests).T @ self._touched(term, columns, trials)
+                products.append((self._touched(term, rows, tests).T, self._touched(term, columns, trials)))
+                if tests & trials:
+                    lacks_diagonal[self._touched(term, rows, tests & trials).indices] = False
                 covered += [(tests, trials)] if term.where is None else []
-        return zeros_like(compact(pattern, bool))
+        diagonal, unit = np.flatnonzero(lacks_diagonal), identity(columns.local_size)
+        products.append((selection(diagonal, rows.local_size).T, selection(diagonal, columns.local_size)))
+        return product_pattern(
+            [(compact(left, bool), compact(right, bool), unit) for left, right in products]
+        )
 
     def _touched(self, term: Term, numbering: Numbering, names: Iterable[str]) -> Csr:
         """A row for each of a term's cells, with the unknowns of some fields there."""

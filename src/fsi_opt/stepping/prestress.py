@@ -27,8 +27,10 @@ log = logging.getLogger("fsi_opt")
 _TOLERANCE, _ROUND_OFF = 1e-10, 1e-6
 #: It is given up, for smaller loads, after so many iterations or below this fraction of an increment.
 _ITERATIONS, _LEAST_DAMPING = 30, 2**-8
-#: If no steady flow is found at once, it is approached in so many steps, each this many times the last.
-_FLOW_STEPS, _FLOW_GROWTH = 12, 3
+#: If no steady flow is found at once, it is approached in at most so many steps, which grow by this factor.
+_FLOW_TRIES, _FLOW_GROWTH = 12, 3
+#: It counts as reached after a step that is this many times the case's.
+_SETTLED = 50
 
 
 def prestressed_start(problem: Problem, integrator: Integrator) -> tuple[Past, list[str]]:
@@ -101,17 +103,24 @@ def _starting_flow(problem: Problem, integrator: Integrator, past: Past) -> tupl
     except StepFailure:
         if case.time.steady:
             raise
-    for count in range(_FLOW_STEPS):
+    taken = 0
+    for _ in range(_FLOW_TRIES):
+        if problem.comm.rank == 0:
+            log.info("Letting the flow settle, by a step of %.3g.", size)
         try:
-            iterate = advanced(iterate, size * _FLOW_GROWTH**count)
-        except StepFailure:
-            if count < 2:  # The first step's pressure is that of a sudden start.
-                raise
-            return iterate, [
-                "solid.prestress: the data at t = 0 gave no steady flow, so the run starts "
-                "from a flow that is still changing. To start at rest, ramp the inflow up from 0."
-            ]
-    return iterate, []
+            iterate = advanced(iterate, size)
+        except StepFailure as failure:
+            size, last_failure = size / _FLOW_GROWTH**2, failure
+            continue
+        if size > _SETTLED * case.time.step:
+            return iterate, []
+        size, taken = size * _FLOW_GROWTH, taken + 1
+    if taken < 2:  # The first step's pressure is that of a sudden start.
+        raise last_failure
+    return iterate, [
+        "solid.prestress: the data at t = 0 gave no steady flow, so the run starts from a flow that is still "
+        "changing. To start at rest, ramp the inflow up from 0."
+    ]
 
 
 class _InverseElastostatics:
