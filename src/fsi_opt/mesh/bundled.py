@@ -1,12 +1,16 @@
 """Meshing one of the bundled geometries with a case's options."""
 
+from collections.abc import Mapping
 from importlib import import_module
+from pathlib import Path
 
+import gmsh
 from pydantic import ValidationError
 
 from fsi_opt.case import Case, nearest
 from fsi_opt.errors import InputError
 from fsi_opt.geometries import NAMES
+from fsi_opt.geometries.builder import Builder
 from fsi_opt.mesh.gmsh_model import current_mesh, generate, gmsh_session
 from fsi_opt.mesh.source import SourceMesh, assemble
 
@@ -18,7 +22,7 @@ def build_bundled(case: Case) -> SourceMesh:
     name = str(case.mesh.geometry)
     if name not in NAMES:
         raise case.error(("mesh", "geometry"), f"there is no geometry '{name}'.{_choices(name, NAMES)}")
-    builder = import_module(f"fsi_opt.geometries.{name}").Geometry
+    builder = _builder(name)
     try:
         geometry = builder.model_validate(case.mesh.options)
     except ValidationError as error:
@@ -41,6 +45,19 @@ def build_bundled(case: Case) -> SourceMesh:
             return assemble(current_mesh(name))
     except InputError as error:
         raise case.error(("mesh", "options"), str(error)) from error
+
+
+def save_bundled(name: str, options: Mapping[str, object], path: Path) -> None:
+    """Write a geometry's mesh to a .msh file."""
+    with gmsh_session():
+        _builder(name).model_validate(options).build()
+        generate()
+        gmsh.write(str(path))
+
+
+def _builder(name: str) -> type[Builder]:
+    builder: type[Builder] = import_module(f"fsi_opt.geometries.{name}").Geometry
+    return builder
 
 
 def _choices(given: str, valid: tuple[str, ...]) -> str:
