@@ -8,11 +8,13 @@ from reduced_runs import Workshop, error
 from strip import Strip
 
 from fsi_opt.discrete.linearisation import Linearisation
+from fsi_opt.errors import InputError
 from fsi_opt.rom.methods import reduced_solver
 from fsi_opt.rom.products import energy_product, fluid_product, solid_product
 from fsi_opt.rom.snapshot_set import SnapshotSet
 
 SHORT = {"time.end": 0.24}
+CIRCUIT = {"proximal_resistance": 1, "distal_resistance": 5, "compliance": 0.02, "initial_pressure": 1}
 
 
 @pytest.fixture(scope="module")
@@ -181,8 +183,9 @@ def test_the_lift_of_a_separable_inflow_is_the_papers(full, model):
         {"solid.release_time": 0.08},
         {"fluid.boundaries.fluid_right": "no_slip"},
         {"coupling.jacobian": "exact"},
+        {"fluid.boundaries.fluid_right": {"windkessel": CIRCUIT}},
     ],
-    ids=["reversing", "changing shape", "moving clamp", "held", "enclosed", "shape derivatives"],
+    ids=["reversing", "changing shape", "moving clamp", "held", "enclosed", "shape derivatives", "outlet"],
 )
 def test_other_conditions_are_reproduced(shop, keys):
     full = shop.run(SHORT | keys)
@@ -231,6 +234,20 @@ def test_several_runs_give_a_model_for_the_values_between(shop, full):
     assert not run.summary["warnings"]
     (warning,) = shop.run({"parameters.E": 500, "time.end": 0.04}, model).summary["warnings"]
     assert "E = 500 is outside the range" in warning
+
+
+@pytest.mark.parametrize("method", ["lspg", "hybrid"])
+def test_a_prestress_is_that_of_the_runs_own_parameters(shop, method):
+    keys = SHORT | {"solid.prestress": True, "fluid.boundaries.fluid_right": {"pressure": "3*U"}}
+    low, between, high = (shop.run(keys | {"parameters.U": speed}) for speed in (0.5, 0.9, 1.5))
+    run = shop.run(keys | {"parameters.U": 0.9}, shop.build(low, high, method=method, pod_tolerance=0))
+    assert error(run, between) < 0.1 * error(low, between)
+
+
+def test_an_exactly_incompressible_solid_is_refused(shop):
+    full = shop.run({"time.end": 0.08, "solid.material": "neo_hookean", "solid.poisson_ratio": 0.5})
+    with pytest.raises(InputError, match=r"(?s)poisson_ratio.*incompressible"):
+        shop.build(full)
 
 
 def test_a_window_starts_the_run_in_motion_and_inside_the_solids_space(shop, full):

@@ -33,6 +33,8 @@ class Memory(NamedTuple):
     jacobian: np.ndarray = np.zeros((0, 0))
     anchor: np.ndarray = np.zeros(0)
     slopes: np.ndarray = np.zeros(0)
+    #: One number: how many times the usual distance from its anchor the Jacobian serves.
+    reach: np.ndarray = np.ones(1)
 
 
 class Level(NamedTuple):
@@ -83,6 +85,8 @@ class Dynamics:
         self._trials = {
             side: each.trials(changes[:, system.unknowns[side]]) for side, each in self._terms.items()
         }
+        tolerance = whole.coefficients.case.coupling.tolerance
+        self._drift = min(tuning.JACOBIAN_DRIFT * tolerance, tuning.MOST_JACOBIAN_DRIFT)
         self._changes: tuple[Mapping[str, float], np.ndarray] = {}, changes
         self._increments: tuple[np.ndarray | None, np.ndarray] = None, np.zeros(0)
 
@@ -128,7 +132,16 @@ class Dynamics:
 
     def _renewed(self, memory: Memory, step: ReducedStep, unknowns: np.ndarray) -> Memory:
         slopes = np.array(list(step.slopes.values()))
-        return memory._replace(jacobian=self.jacobian(step, unknowns), anchor=unknowns, slopes=slopes)
+        return Memory(memory.recent, self.jacobian(step, unknowns), unknowns, slopes)
+
+    def _moved_on(self, memory: Memory, step: ReducedStep, unknowns: np.ndarray) -> Memory:
+        """Renewed, and with a longer reach if the Jacobian has hardly changed, as in a nearly linear case."""
+        renewed, system = self._renewed(memory, step, unknowns), self.system
+        blocks = [(rows, system.unknowns[side]) for side, rows in system.rows.items()]
+        old, change = memory.jacobian, renewed.jacobian - memory.jacobian
+        share = max(np.linalg.norm(change[each]) / (np.linalg.norm(old[each]) or 1.0) for each in blocks)
+        allowed = tuning.JACOBIAN_CHANGE * self._drift
+        return renewed._replace(reach=(memory.reach * allowed / max(share, allowed / 2)).clip(1))
 
     def _increment(self, memory: Memory, step: ReducedStep, unknowns: np.ndarray) -> np.ndarray:
         if self._increments[0] is not memory.jacobian:
@@ -165,7 +178,7 @@ class Dynamics:
         recent = recent[: len(recent) if is_alike and not (careful or steady) else 1]
         unknowns = np.array(tuning.EXTRAPOLATION[len(recent) - 1]) @ recent
 
-        drift = min(tuning.JACOBIAN_DRIFT * settings.tolerance, tuning.MOST_JACOBIAN_DRIFT)
+        drift = self._drift
         if careful or steady or (settings.refresh_policy == "iteration" and not self._lagged):
             memory, drift = self._renewed(memory, step, unknowns), 0.0
         elif self._lagged or settings.refresh_policy == "step":
@@ -182,7 +195,7 @@ class Dynamics:
         self, step: ReducedStep, unknowns: np.ndarray, memory: Memory, drift: float
     ) -> tuple[np.ndarray, Memory, int]:
         """With Anderson's acceleration. Jacobians are renewed if they do not halve the increments, or once
-        the iterate is further than `drift` from where they were taken.
+        the iterate is further than `drift` times their reach from where they were taken.
         """
         settings, weights = step.moment.coefficients.case.coupling, self.system.weights
         images, increments, last = list[np.ndarray](), list[np.ndarray](), np.inf
@@ -190,8 +203,8 @@ class Dynamics:
             is_slow = len(images) >= tuning.PATIENCE and last > np.linalg.norm(increments[0]) / 2 ** len(
                 images
             )
-            if is_slow or self._size(unknowns - memory.anchor) > drift:
-                memory = self._renewed(memory, step, unknowns)
+            if is_slow or self._size(unknowns - memory.anchor) > drift * memory.reach[0]:
+                memory = (self._renewed if is_slow else self._moved_on)(memory, step, unknowns)
                 if is_slow or last > tuning.NEAR:
                     images, increments = [], []
             increment = self._increment(memory, step, unknowns)

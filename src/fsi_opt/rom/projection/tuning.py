@@ -50,6 +50,8 @@ EXTRAPOLATION = ((1,), (2, -1), (3, -3, 1), (4, -6, 4, -1))
 #: Jacobians are kept until the solution has moved by so many tolerances, or by at most this share of the
 #: snapshots' size. The least-squares solution depends on them, but only by about that share of its error.
 JACOBIAN_DRIFT, MOST_JACOBIAN_DRIFT = 1e5, 0.1
+#: They are kept over a longer distance while their relative change is below this share of that one.
+JACOBIAN_CHANGE = 0.1
 #: The iterations in which Jacobians must halve the increments, on average.
 PATIENCE = 5
 #: Relative increments: above the first, Newton's method is not accelerated; one that stalls below the
