@@ -12,6 +12,7 @@ from fsi_opt.model.schemes import Instant
 from fsi_opt.rom import tuning as shared_tuning
 from fsi_opt.rom.projection import tuning
 from fsi_opt.rom.projection.cells import VOLUME, Sample, entities_of
+from fsi_opt.rom.projection.dynamics import iteration_slack
 from fsi_opt.rom.projection.equations import SampledTerms
 from fsi_opt.rom.projection.fitting import Fit, Pool, fits
 from fsi_opt.rom.projection.loads import moments
@@ -33,6 +34,7 @@ class CellSampling:
         self._observer = snapshots.solver.observer
         #: About the relative error that the modes leave.
         self._accuracy = float(np.sqrt(snapshots.case.rom.tolerance))
+        self._slack = iteration_slack(snapshots.case.rom.tolerance, snapshots.case.coupling.tolerance)
         each_run = max(tuning.CELL_TRAINING_STATES // len(snapshots.runs), 16)
         seen = []
         for run in snapshots.runs:
@@ -127,9 +129,8 @@ class CellSampling:
             is_due = not trials or size(samples) > tuning.CELL_TRIAL_GROWTH * size(trials[-1][1])
             if not is_due or fit.miss > tuning.FIRST_TRIAL_MISS * self._accuracy:
                 continue
-            error = distance(system, np.vstack([each.replay(samples) for each in tried]), truth)
+            error = distance(system, np.vstack([each.replay(samples, self._slack) for each in tried]), truth)
             log.info("With %d cells the error is %.2g %%.", size(samples), 100 * error)
-            log.debug("miss %.2g", fit.miss)
             trials = [*trials[-2:], (max(error, self._accuracy), samples)]
             errors = [error for error, _ in trials]
             if len(trials) == 3 and max(errors) < tuning.CELL_TRIAL_GAIN * min(errors):

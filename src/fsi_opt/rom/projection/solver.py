@@ -51,7 +51,10 @@ class ReducedSolver(FullSolver):
             )
         settings = case.coupling
         self._lags_jacobians = settings.jacobian == "reuse" and not (settings.refresh or case.time.steady)
-        self._slack = iteration_slack(model.figures["pod_tolerance"], settings.tolerance)
+        # The models of version 0.1.0, which record no tuning, keep their answers.
+        self._slack = iteration_slack(
+            model.figures["pod_tolerance"] if model.tuning else 0, settings.tolerance
+        )
         self._controls = model.read("control/modes") if interface else np.zeros((0, 0))
         self._forces = interface.mass @ self._controls if interface else self._controls
         self._spaces = {side: self._read_space(side) for side in self.layouts if side in model.modes}
@@ -209,6 +212,6 @@ class ReducedSolver(FullSolver):
         products = side_products(problem, self.case, speed)
         correction = indicator.solved_correction(problem, products)
         defect = indicator.defect(problem, products, map(self.recall, states), correction)
-        verdict, warnings = indicator.assess(self._model, self.case, defect)
+        verdict, warnings = indicator.assess(self._model, self.case, defect, self.monitors())
         self._warnings += warnings
         return verdict

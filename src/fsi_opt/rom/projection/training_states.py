@@ -52,11 +52,11 @@ class Trajectory:
         self.pasts.append(past)
         self.states.append(state)
 
-    def replay(self, samples: Mapping[str, Sample]) -> np.ndarray:
+    def replay(self, samples: Mapping[str, Sample], slack: float) -> np.ndarray:
         """The states that the model reaches from the first snapshot, at the times of all. NaN if it fails."""
         case, states = self.whole.coefficients.case, np.array(self.states)
         dynamics, level = (
-            Dynamics(self.whole, samples, lagged=False, slack=tuning.SLACK),
+            Dynamics(self.whole, samples, lagged=False, slack=slack),
             Level(self.pasts[0]),
         )
         try:

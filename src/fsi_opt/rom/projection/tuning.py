@@ -5,7 +5,7 @@ MOST_MESH_MODES = 40
 
 #: An iteration may stop at so many times coupling.tolerance, as long as that is at most this share of the
 #: error that the modes leave.
-SLACK, SLACK_SHARE = 10.0, 0.01
+SLACK, SLACK_SHARE = 100.0, 0.1
 
 # Choosing the cells
 
