@@ -123,14 +123,19 @@ def cell_metric(mesh: Deformation, domain: ufl.Mesh) -> Expr:
 def variational_multiscale(flow: Flow, v: Expr, q: Expr, rate: Expr, dx: ufl.Measure) -> ufl.Form:
     """The terms of the unresolved scales u′ = −τ r / ρ and p′ = −ρ ν_c ∇·u (Bazilevs and others, 2007).
 
-    ∫ −ρ u′·((u − ω + u′)·∇v) + ρ (u′·∇u)·v + u′·∇q − p′ ∇·v. In a regular cell, τ is that of SUPG.
+    ∫ −ρ u′·((u − ω + u′)·∇v) + ρ (u′·∇u)·v + u′·∇q − p′ ∇·v.
+    τ is that of SUPG, but with each direction's own length, and with u′ among the velocities that convect.
+    So the Reynolds stress grows only as fast as r, and Newton's method survives a poor guess.
     ν_c leaves `rate` out, or else it would grow without bound as the step shrinks.
     """
     mesh, relative = flow.mesh, flow.u - flow.omega
     metric = cell_metric(mesh, dx.ufl_domain())
     convection = 16 * ufl.dot(relative, metric * relative)
     diffusion = (48 * flow.mu / flow.rho) ** 2 * ufl.inner(metric, metric) / len(relative)
-    fine = -((rate**2 + convection + diffusion) ** -0.5) * strong_residual(flow) / flow.rho
+    resolved, forcing = rate**2 + convection + diffusion, strong_residual(flow) / flow.rho
+    # The root of τ⁻² = resolved + 16 u′·G u′.
+    tau = ((resolved + ufl.sqrt(resolved**2 + 64 * ufl.dot(forcing, metric * forcing))) / 2) ** -0.5
+    fine = -tau * forcing
     bulk_viscosity = flow.rho * ufl.sqrt(convection + diffusion) / (16 * ufl.tr(metric))
     transport = ufl.dot(mesh.grad(flow.u) * fine, v) - ufl.dot(fine, mesh.grad(v) * (relative + fine))
     continuity = ufl.dot(fine, mesh.grad(q)) + bulk_viscosity * mesh.div(flow.u) * mesh.div(v)
