@@ -6,12 +6,16 @@ import numpy as np
 
 from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.point import Point
+from fsi_opt.mesh.region import Region
 from fsi_opt.model import monitors
 from fsi_opt.model.fluid import FluidModel
 from fsi_opt.model.solid import SolidModel
 from fsi_opt.model.terms import Pointwise
 from fsi_opt.outputs.wall_shear import WallShear
 from fsi_opt.parallel import Distributed
+
+#: A cell is distorted if the determinant of its map falls below this share of its largest.
+_PINCHED = 0.25
 
 
 class FluidFields:
@@ -31,30 +35,44 @@ class FluidFields:
 
 
 class NodalMeans:
-    """Quantities that jump between cells, averaged over the cells at each node. Collective."""
+    """Quantities that jump between cells, averaged over the cells at each node. Collective.
+
+    A distorted cell gives the value at its centre, since gradients at its nodes can be off by any factor.
+    """
 
     def __init__(self, part: Part, pieces: Sequence[Pointwise], vertices_only: bool = False) -> None:
         region, self._side = part.region, part.name
         self._halo, self._count = region.halo, len(region.nodes)
-        kept = slice(region.corner_count if vertices_only else None)
-        self._pieces = [
-            (
-                part.assembly.at_points(piece, region.element.points[kept]),
-                region.cell_nodes[region.entities(piece.where)[:, 0], kept].T.ravel(),
+        kept, distorted = slice(region.corner_count if vertices_only else None), _distorted(region)
+        points = np.vstack([region.element.points[kept], region.element.points.mean(axis=0)])
+        self._pieces = []
+        for piece in pieces:
+            these = region.entities(piece.where)[:, 0]
+            nodes = region.cell_nodes[these, kept].T.ravel()
+            self._pieces.append(
+                (part.assembly.at_points(piece, points), nodes, np.flatnonzero(distorted[these]))
             )
-            for piece in pieces
-        ]
         cells = np.bincount(region.cell_nodes.ravel(), minlength=self._count)
         self._cell_counts = self._halo.sum_to_owned(cells)[:, None]
 
     def __call__(self, point: Point) -> np.ndarray:
         """(owned nodes, quantities); 0 at the nodes that are left out."""
-        values = point.values(self._side)
-        sums = sum(
-            np.column_stack([np.bincount(nodes, each.ravel(), self._count) for each in evaluate(values)])
-            for evaluate, nodes in self._pieces
-        )
-        return np.asarray(self._halo.sum_to_owned(np.asarray(sums, dtype=float)) / self._cell_counts)
+        sums = []
+        for evaluate, nodes, distorted in self._pieces:
+            found = evaluate(point.values(self._side))
+            found[:, :-1, distorted] = found[:, -1:, distorted]
+            sums.append([np.bincount(nodes, each[:-1].ravel(), self._count) for each in found])
+        return np.asarray(self._halo.sum_to_owned(np.sum(sums, axis=0, dtype=float).T) / self._cell_counts)
+
+
+def _distorted(region: Region) -> np.ndarray:
+    """A mask of the local cells whose curved edges pinch them at some node."""
+    slopes = region.element.tabulate(1, region.element.points)[1:, :, :, 0]
+    volumes = np.linalg.det(
+        np.einsum("jpn,cni->cpij", slopes, region.points[region.cell_nodes], optimize=True)
+    )
+    volumes *= np.sign(volumes.sum(axis=1, keepdims=True))
+    return np.asarray(volumes.min(axis=1) < _PINCHED * volumes.max(axis=1))
 
 
 class SolidFields:

@@ -19,7 +19,8 @@ from fsi_opt.outputs.probes import FluidProbe, SolidProbe
 from fsi_opt.outputs.survey import Findings, Survey, combine
 from fsi_opt.timing import section
 
-_STEPS_BETWEEN_REYNOLDS_CHECKS = 25
+#: The cell Reynolds number is checked so often, and whenever the flow's energy has grown by this factor.
+_STEPS_BETWEEN_REYNOLDS_CHECKS, _ENERGY_BETWEEN_REYNOLDS_CHECKS = 25, 1.2
 _UNCONCERNED = Findings(np.zeros(2), 1.0, ())
 
 
@@ -59,6 +60,7 @@ class Observer:
     def forget(self) -> None:
         """Begin another run, whose warnings are its own."""
         self._squeeze_limit, self._steps, self._watch_reynolds = tuning.SQUEEZED, 0, True
+        self._energy_to_check = 0.0
 
     def inspect(self, point: Point) -> Inspection:
         """Survey both sides."""
@@ -96,6 +98,8 @@ class Observer:
                 f"{found.fluid.least_jacobian:.1%} of its volume, and may soon invert."
             )
         due = self._problem.steady or self._steps % _STEPS_BETWEEN_REYNOLDS_CHECKS == 0
+        if (energy := float(found.fluid.integrals[0])) > self._energy_to_check:
+            due, self._energy_to_check = True, _ENERGY_BETWEEN_REYNOLDS_CHECKS * energy
         if (
             self._watch_reynolds
             and due
