@@ -133,7 +133,9 @@ def test_a_plug_is_uniform_off_the_walls(strip):
 
 
 @pytest.mark.parametrize("profile", ["womersley", "plug"])
-@pytest.mark.parametrize("method", [None, "hyper", "lspg"])
+@pytest.mark.parametrize(
+    "method", [None, *(pytest.param(m, marks=pytest.mark.long) for m in ("hyper", "lspg"))]
+)
 def test_each_profile_keeps_its_flow_rate_through_an_inlet_that_widens(shop, method, profile):
     keys = WIDENING | {"fluid.viscosity": 0.05, "fluid.boundaries.fluid_left.profile": profile}
     keys |= {"output.probes.P": [0.05, 0.8]}
@@ -145,6 +147,7 @@ def test_each_profile_keeps_its_flow_rate_through_an_inlet_that_widens(shop, met
     assert result.history["P_ux"] == pytest.approx(full.history["P_ux"], rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["hyper", "lspg"])
 def test_a_reduced_model_follows_the_laws_constants_with_vms_and_womersleys_profile(shop, method):
     keys = {"fluid.viscosity": {"carreau_yasuda": THINNING | {"power": "n"}}, "fluid.stabilization": "vms"}
@@ -157,6 +160,7 @@ def test_a_reduced_model_follows_the_laws_constants_with_vms_and_womersleys_prof
     assert miss < 0.02 and miss < 0.1 * nearest
 
 
+@pytest.mark.long
 def test_the_jacobian_and_the_derivatives_by_parameters_are_exact():
     law = THINNING | {"infinite_shear": "mu", "transition": "0.3 * R", "power": "4 * C"}
     keys = {"fluid.viscosity": {"carreau_yasuda": law}, "fluid.stabilization": "vms"}

@@ -136,6 +136,7 @@ def test_the_wall_has_the_solids_peaks_where_it_is_elastic(beating):
     )
 
 
+@pytest.mark.long
 def test_the_maps_survive_resuming_in_mid_cycle_on_other_ranks(beating, cli, tmp_path):
     case = tmp_path / "beating.yaml"
     case.write_text(load_case(LID, BEATING).to_yaml())
@@ -157,6 +158,7 @@ def test_a_period_that_is_given_on_resuming_counts_from_the_next_cycle(shop):
     assert not list(folder.rglob("cycle*"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["hyper", "lspg"])
 def test_a_reduced_run_has_the_maps_too(shop, beating, method):
     reduced = shop.run(BEATING, shop.build(beating, method=method, pod_tolerance=1e-12))

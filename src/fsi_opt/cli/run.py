@@ -152,7 +152,12 @@ def _print_result(folder: Path, profile: bool) -> None:
         verdict = "Periodic after" if summary.get("periodic") else "It has"
         print(f"{verdict} {summary['cycles']} cycles: the last two differ by {100 * changes[-1]:.2g} %.")
     if (estimate := summary.get("error_indicator")) is not None:
-        print(f"The reduced model's estimated error is {100 * estimate:.2g} %.")
+        text = f"The reduced model's estimated error is {100 * estimate:.2g} %"
+        known = {name: each for name, each in summary.get("quantity_errors", {}).items() if each is not None}
+        if known:
+            worst = max(known, key=known.__getitem__)
+            text += f" in the fields, and at most {100 * known[worst]:.2g} % of a column's range ({worst})"
+        print(f"{text}.")
     maps = [name for name in MAP_INDEXES if (folder / name).exists()]
     print(f"Results are in {folder}: {', '.join(['history.csv', 'summary.json', *maps])}")
     if series := [name for name in INDEXES.values() if (folder / name).exists()]:

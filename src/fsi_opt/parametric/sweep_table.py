@@ -38,6 +38,7 @@ def row_of(job: Job, failure: FsiError | None) -> Row:
                 found[name] = measures["final"]
                 found |= {f"{name}_min": float(np.nanmin(values)), f"{name}_max": float(np.nanmax(values))}
                 found |= {f"{name}_{key}": measures.get(key) for key in _MEASURES}
+        found |= {f"{name}_error": error for name, error in summary.get("quantity_errors", {}).items()}
         found |= {key: summary.get(key) for key in ("cycles", "periodic") if key in summary}
         found |= {key: summary.get(key) for key in ("steps", "mean_iterations", "seconds_per_step")}
         found["message"] = " ".join(summary["warnings"])
