@@ -98,9 +98,9 @@ def test_a_long_step_to_the_peak_of_a_beat_converges(shop):
 
 
 def test_an_under_resolved_flow_fails_with_the_advice_that_cures_it(shop):
-    with pytest.raises(SolverError, match=r"under-resolved.*`fluid\.stabilization: supg`"):
+    with pytest.raises(SolverError, match=r"under-resolved.*`fluid\.stabilization: vms`"):
         shop.run(JET)
-    cured = shop.run(JET | {"fluid.stabilization": "supg"})
+    cured = shop.run(JET | {"fluid.stabilization": "vms"})
     assert cured.summary["status"] == "finished"
     assert np.abs(cured.history["lid_fy"]).max() < 3**2  # of the order of the jet's ρ u²
 
