@@ -43,6 +43,7 @@ def compare(
     for headers, errors in (
         (["Field", "Relative error"], sides),
         (["Quantity", "Largest error over the peak"], found.quantities),
+        (["Field or quantity", "Error over its variation"], found.against_variation),
     ):
         terminal.print_table(
             headers, ([name, "-" if error is None else f"{error:.3e}"] for name, error in errors.items())
