@@ -199,6 +199,16 @@ def _worst_gaps(runs: FullRuns, case: Case, split: _Split, model: ModelFile) -> 
     count = min(tuning.GREEDY_CANDIDATES, 2 * len(case.rom.ranges))
     points = design.further_points(case.rom.ranges, taken, max(count, runs.batch.comm.size))
     points = [point for point in points if all(point != job.point for job in split.validation)]
+    # More runs do not help where the model misses those that it has by far.
+    hard = [
+        model.nearest_run(run["parameters"])
+        for run in model.figures.get("calibration", [])
+        if case.rom.by_accuracy
+        and model.was_trained_at(run["parameters"])
+        and trust.largest_error(run)[0] > tuning.OUTLIER * (case.rom.target or 0)
+    ]
+    if not (points := [point for point in points if model.nearest_run(point) not in hard]):
+        return []
     as_long = runs.case
     if runs.cycle:
         as_long = as_long.with_overrides(

@@ -1,5 +1,6 @@
 """A model's errors against full runs, and its error indicator where there are none."""
 
+import logging
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -97,7 +98,9 @@ def estimates(
         summary = read_summary(job.folder)
         return max([summary.get("error_indicator", 0.0), *summary.get("quantity_errors", {}).values()])
 
-    case = case.with_overrides({"output.snapshots": None})
+    case = case.with_overrides(
+        {"output.snapshots": None, "coupling.max_halvings": min(case.coupling.max_halvings, 1)}
+    )
     with _scratch(batch.comm, folder) as scratch:
         jobs = [Job(point, scratch / str(index), case, model.path) for index, point in enumerate(points)]
         finished = [job if failure is None else None for job, failure in batch.run(jobs)]
@@ -112,10 +115,12 @@ def _solving_seconds(summary: Summary) -> float:
 
 @contextmanager
 def _scratch(comm: MPI.Comm, parent: Path) -> Iterator[Path]:
-    """A folder that all ranks can reach."""
-    folder = from_root(comm, lambda: draft_of(parent / SCRATCH))
+    """A folder that all ranks can reach. The runs in it are trials, so their warnings are not logged."""
+    folder, log = from_root(comm, lambda: draft_of(parent / SCRATCH)), logging.getLogger("fsi_opt")
+    was_disabled, log.disabled = log.disabled, True
     try:
         yield folder
     finally:
+        log.disabled = was_disabled
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)

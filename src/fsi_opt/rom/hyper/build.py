@@ -73,7 +73,8 @@ def build_hyper(snapshots: SnapshotSet, team: Team) -> Reduction:
     if missed := sum(error > max(tuning.TRUST_LIMIT, case.rom.target or 0) for error, _ in errors):
         team.say(
             "This model misses %d of its own training runs, by up to %.2g %% in '%s', and is not to be "
-            "trusted near them. Try %s, more snapshots, or a shorter rom.window.",
+            "trusted near them. Try %s, more snapshots, or a shorter rom.window. "
+            "If the full flow has wiggles from cell to cell there, set fluid.stabilization.",
             *(
                 missed,
                 100 * worst,
