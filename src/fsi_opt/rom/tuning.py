@@ -3,6 +3,8 @@
 A run uses the present values. `make bench` shows what a change does to errors and speed.
 """
 
+from fsi_opt.rom.projection import tuning as projection_tuning
+
 # Proper orthogonal decomposition (POD)
 
 #: Directions smaller than this share of the data's norm are round-off.
@@ -198,5 +200,10 @@ RECORDED_PERIODS = 2.2
 
 
 def recorded() -> dict[str, object]:
-    """All of the above, by name."""
-    return {name.lower(): value for name, value in globals().items() if name.isupper()}
+    """All of the above, and those of `projection.tuning`, by name."""
+    return {
+        prefix + name.lower(): value
+        for prefix, constants in (("", globals()), ("projection_", vars(projection_tuning)))
+        for name, value in constants.items()
+        if name.isupper()
+    }
