@@ -186,7 +186,7 @@ def _calibrated_model(runs: FullRuns, case: Case, split: _Split, draft: Path) ->
         if tolerance and tolerance > tuning.LEAST_POD_TOLERANCE and missed > tuning.TARGET_MARGIN * target:
             tolerance /= 10
             log.info("%s. Lowering rom.pod_tolerance to %g.", finding, tolerance)
-        elif gaps and missed < excess / tuning.TRAINING_GAIN:
+        elif gaps and (missed <= target or missed < tuning.TARGET_MARGIN * error):
             log.info("%s. Adding runs where that is worst.", finding)
             trained.extend(runs.run([point for _, point in gaps[:room]]))
         else:
