@@ -63,7 +63,7 @@ DENSE_CONTROLS, DENSE_ENTRIES = 1000, 100_000_000
 #: A cell squeezed to this fraction of its volume gets a warning, and again at each halving.
 SQUEEZED = 0.2
 #: Above this ρ |u| h / μ, unstabilised flow is likely to oscillate from cell to cell.
-CELL_REYNOLDS_LIMIT = 1000
+CELL_REYNOLDS_LIMIT = 650
 #: Above this, the same is the likely cause of an iteration that fails.
 CELL_REYNOLDS_SUSPECT = 100
 
