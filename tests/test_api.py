@@ -48,7 +48,9 @@ def test_an_exception_on_one_rank_ends_the_job(cli):
     assert "ZeroDivisionError" in done.stderr
 
 
-@pytest.mark.parametrize("name", bundled_cases())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "carotid")) for name in bundled_cases()]
+)
 def test_every_bundled_case_runs(name, tmp_path):
     case = fsi_opt.bundled_case(name)
     overrides = {"mesh.options": SMALL[case.mesh.geometry], "output.fields_every": 0}

@@ -112,6 +112,22 @@ def test_an_incompressible_wall_is_the_limit_of_compressible_ones_under_both_pre
     assert direct["A_dx"] == pytest.approx(nearly["A_dx"], rel=0.3)
 
 
+def test_a_given_velocity_is_kept(channel):
+    solver = FullSolver(channel.with_overrides({"fluid.initial_velocity": [0, 0.25]}), MPI.COMM_SELF)
+    assert np.all(solver.point.field("fluid", "velocity") == [0, 0.25])
+    assert np.abs(solver.past.prestress.unknowns).max() > 0
+
+
+@pytest.mark.long
+def test_a_start_with_no_steady_flow_gets_a_warning(channel):
+    keys = {"fluid.viscosity": 1e-9, "fluid.boundaries.bottom": {"pressure": 4.1}}
+    keys["fluid.boundaries.top.windkessel.proximal_resistance"] = 0
+    history, solver = step_through(channel.with_overrides(keys))
+    assert "gave no steady flow" in solver.warnings()[0]
+    free, _ = step_through(channel.with_overrides(keys | {"solid.prestress": False}))
+    assert np.abs(history["A_dx"]).max() < 0.2 * np.abs(free["A_dx"]).max()
+
+
 def test_an_enclosed_fluid_is_refused(channel):
     with pytest.raises(InputError, match=r"solid.prestress: the fluid is enclosed"):
         FullSolver(channel.with_overrides({"fluid.boundaries.top": "no_slip"}), MPI.COMM_SELF)

@@ -19,7 +19,7 @@ from fsi_opt.model.schemes import History, Instant
 from fsi_opt.model.solid import PRESTRESS
 from fsi_opt.stepping.integrator import Integrator
 from fsi_opt.stepping.past import Past, Prestress
-from fsi_opt.stepping.recovery import Effort, raise_loads
+from fsi_opt.stepping.recovery import Effort, advance, raise_loads
 
 log = logging.getLogger("fsi_opt")
 
@@ -27,10 +27,8 @@ log = logging.getLogger("fsi_opt")
 _TOLERANCE, _ROUND_OFF = 1e-10, 1e-6
 #: It is given up, for smaller loads, after so many iterations or below this fraction of an increment.
 _ITERATIONS, _LEAST_DAMPING = 30, 2**-8
-#: If no steady flow is found at once, it is approached in at most so many steps, which grow by this factor.
-_FLOW_TRIES, _FLOW_GROWTH = 12, 3
-#: It counts as reached after a step that is this many times the case's.
-_SETTLED = 50
+#: If no steady flow is found, the nearest one takes so many time steps, to get over the jump in its data.
+_SETTLING_STEPS = 5
 
 
 def prestressed_start(problem: Problem, integrator: Integrator) -> tuple[Past, list[str]]:
@@ -82,45 +80,50 @@ def _starting_flow(problem: Problem, integrator: Integrator, past: Past) -> tupl
     If the case gives the velocity, it is the flow one step later instead, which has that velocity's pressure.
     """
     case = integrator.coefficients.case
-    method = single_method(case, problem, ConvergenceTest(problem))
-
-    def advanced(start: np.ndarray, size: float) -> np.ndarray:
-        flow = problem.split(start).fluid
-        step = integrator.at_start(
-            replace(past, sides={**past.sides, "fluid": History(flow, flow, flow, 0.0)}), size
-        )
-        with np.errstate(all="ignore"):
-            found = method.solve(step, start, True)[0]
-        return np.concatenate([*problem.split(found)[:2], step.at(found).fluid_traction()])
-
-    iterate, size = past.iterate(), case.time.step
-    if "fluid.initial_velocity" in integrator.coefficients.loads and not case.time.steady:
-        return advanced(iterate, size), []
-    try:
-        return advanced(iterate, np.inf), []
-    except Unsolvable:
-        raise
-    except StepFailure:
-        if case.time.steady:
-            raise
-    taken = 0
-    for _ in range(_FLOW_TRIES):
-        if problem.comm.rank == 0:
-            log.info("Letting the flow settle, by a step of %.3g.", size)
+    flow, effort = _RigidFlow(problem, integrator, past), Effort(speaks=problem.comm.rank == 0)
+    halvings, steps, warnings = case.coupling.max_halvings, 1, []
+    if case.time.steady or "fluid.initial_velocity" not in integrator.coefficients.loads:
         try:
-            iterate = advanced(iterate, size)
+            list(raise_loads(flow, 0.0, halvings if case.time.steady else min(halvings, 2), effort))
+            return flow.iterate, []
         except StepFailure as failure:
-            size, last_failure = size / _FLOW_GROWTH**2, failure
-            continue
-        if size > _SETTLED * case.time.step:
-            return iterate, []
-        size, taken = size * _FLOW_GROWTH, taken + 1
-    if taken < 2:  # The first step's pressure is that of a sudden start.
-        raise last_failure
-    return iterate, [
-        "solid.prestress: the data at t = 0 gave no steady flow, so the run starts from a flow that is still "
-        "changing. To start at rest, ramp the inflow up from 0."
-    ]
+            if case.time.steady or isinstance(failure, Unsolvable):
+                raise
+        steps = _SETTLING_STEPS
+        warnings.append(
+            "solid.prestress: the data at t = 0 gave no steady flow, so the run starts from a flow that is "
+            "still changing. To start at rest, ramp the inflow up from 0."
+        )
+    flow.time = 0.0
+    for count in range(steps):
+        advance(flow, count * case.time.step, (count + 1) * case.time.step, halvings, effort)
+    return flow.iterate, warnings
+
+
+class _RigidFlow:
+    """Advances the flow past the rigid solid, under the data at t = 0."""
+
+    def __init__(self, problem: Problem, integrator: Integrator, past: Past) -> None:
+        self._problem, self._integrator, self._past = problem, integrator, past
+        self._method = single_method(integrator.coefficients.case, problem, ConvergenceTest(problem))
+        self.iterate = past.iterate()
+        #: That of `iterate`. While it is None the flow is steady, and a step's "time" is a share of the data.
+        self.time: float | None = None
+
+    def try_step(self, time: float, fresh: bool = False) -> int:
+        split, past = self._problem.split, self._past
+        flow = split(self.iterate).fluid
+        past = replace(past, sides={**past.sides, "fluid": History(flow, flow, flow, 0.0)})
+        size, load = (np.inf, time) if self.time is None else (time - self.time, 1.0)
+        step = replace(self._integrator.at_start(past, size), instant=Instant(0.0, load))
+        with np.errstate(all="ignore"):
+            found, iterations, _ = self._method.solve(step, self.iterate, fresh)
+        iterate = np.concatenate([*split(found)[:2], step.at(found).fluid_traction()])
+        self._found = iterate, None if self.time is None else time
+        return iterations
+
+    def accept(self) -> None:
+        self.iterate, self.time = self._found
 
 
 class _InverseElastostatics:

@@ -11,7 +11,7 @@ from fsi_opt.case import nearest
 from fsi_opt.errors import InputError, SolverError
 from fsi_opt.parallel import on_root
 from fsi_opt.store.files import replace_text, writing
-from fsi_opt.verify import beam, exact, inflation, rom_beam, rom_turek, tube, turek, wave
+from fsi_opt.verify import beam, exact, inflation, nonmatching, rom_beam, rom_turek, tube, turek, wave
 from fsi_opt.verify.benchmark import Bench, Benchmark, Row
 
 BENCHMARKS = {
@@ -22,6 +22,7 @@ BENCHMARKS = {
         *turek.BENCHMARKS,
         tube.BENCHMARK,
         wave.BENCHMARK,
+        nonmatching.BENCHMARK,
         *inflation.BENCHMARKS,
         rom_beam.BENCHMARK,
         rom_turek.BENCHMARK,
