@@ -117,12 +117,13 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
 
 def _violent_states(operators: Operators, trajectory: Trajectory) -> int:
     """How many states to skip at the start, so that the model need not step to any that it does not suit."""
-    dynamics, count = Dynamics(operators, trajectory.run.case), 0
-    while count < min(len(tuning.EARLY_SNAPSHOTS) - 1, len(trajectory.states) // 4):
-        if dynamics.suits(trajectory.states[count + 1]):
-            return count
-        count += 1
-    return 0  # The trouble is not the start's.
+    dynamics, most = Dynamics(operators, trajectory.run.case), len(tuning.EARLY_SNAPSHOTS) - 1
+    if len(trajectory.states) > 4 * most:
+        for count in range(most):
+            if dynamics.suits(trajectory.states[count + 1]):
+                # The states just after those still ring, and cannot be interpolated between the runs.
+                return count and min(count + 2, most)
+    return 0  # Any trouble is not the start's.
 
 
 def _replay(projection: Projection, operators: Operators, trajectory: Trajectory) -> Replay | None:
