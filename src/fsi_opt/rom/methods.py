@@ -75,7 +75,7 @@ def _build_hyper(
                 team.agreed(lambda: _write(MPI.COMM_SELF, path, snapshots.origin(), reduction, began, memory))
     except FsiError as error:
         failure = error
-    group.Free()
+    group.free()
     if shared := comm.bcast(failure):
         raise failure or shared
 
