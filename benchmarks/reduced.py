@@ -1,13 +1,9 @@
-"""Hyper-reduced models beside the full solver: errors at unseen parameters, speed, and the indicator."""
+"""Hyper-reduced models beside the full solver: errors at unseen parameters, and speed."""
 
-import json
 from pathlib import Path
-from subprocess import CalledProcessError
 
 import jobs
 from harness import CONFIGS, Bench, Job, Keys
-
-import fsi_opt
 
 _BEAM = {"mesh.options.resolution": "medium", "time.step": 0.02}
 _BEAM_RANGES = {"E": [700, 1300], "mu": [0.0245, 0.0455], "U": [0.8, 1.2]}
@@ -81,7 +77,6 @@ def rom_flag(bench: Bench) -> None:
     """FSI3, coarse, over the flag's stiffness: trained on settled cycles"""
     start, keys = jobs.flapping(bench, "coarse"), {"time": {"step": 0.004, "end": 10}}
     training = {"rom.ranges.E": [4.48e6, 6.72e6], "rom.samples": 5, "rom.window": [9.4, 10]}
-    training["rom.pod_tolerance"] = 1e-5
     model, figures = _train(bench, "flag", "turek", keys | training, "--from", start)
     goals = {("A_dy", "amplitude"): 2, ("A_dy", "frequency"): 2, ("body_fy", "amplitude"): 5}
     for point in figures["validation"]:
@@ -101,42 +96,3 @@ def rom_tube(bench: Bench) -> None:
     model, figures = _train(bench, "tube", "tube", keys | training)
     _errors(bench, "tube", figures, ["wall_dx", "outlet_flow_rate"], "under 2")
     _speed_up(bench, "tube", Job("tube", keys), Job("tube", keys), model, 100)
-
-
-def indicator(bench: Bench) -> None:
-    """The error indicator on good and bad models of the coarse beam, inside and outside their ranges"""
-    points = [(1000, 0.035, 1), (760, 0.028, 1.1), (1200, 0.04, 0.9), (880, 0.042, 1.15)]
-    points += [(550, 0.035, 1), (3000, 0.035, 1), (1000, 0.012, 1), (1000, 0.15, 1), (1000, 0.035, 1.6)]
-    runs = []
-    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
-        model = bench.folder / "indicator.h5"
-        model.unlink(missing_ok=True)
-        keys = {"rom.ranges": _BEAM_RANGES, "rom.pod_tolerance": tolerance, "rom.samples": 8}
-        bench.command("rom", "train", CONFIGS / "beam.yaml", "-o", model, keys=keys)
-        for number, point in enumerate(points):
-            keys = {"parameters": dict(zip(_BEAM_RANGES, point, strict=True)), "output.snapshots.every": 2}
-            truth = bench.prepared(f"indicator-{number}", Job("beam", keys))
-            try:
-                summary = bench.run("indicator-reduced", Job("beam", keys), "--model", model)
-            except CalledProcessError:
-                continue  # It has failed, which nobody mistakes for a result.
-            found = fsi_opt.compare(bench.folder / "indicator-reduced", truth)
-            error = max(found.fluid, found.solid)
-            runs.append(
-                {"tolerance": tolerance, "point": point, "error": error}
-                | {key: summary[key] for key in ("defect", "error_indicator", "trusted", "warnings")}
-            )
-    (bench.folder / "indicator-cases.json").write_text(json.dumps(runs, indent=1))
-    for label, chosen in (
-        ("an error above 5 %", [run for run in runs if run["error"] > 0.05]),
-        ("a smaller error", [run for run in runs if run["error"] <= 0.05]),
-    ):
-        bench.note(f"runs with {label}", len(chosen))
-        high = sum(any("indicator" in warning for warning in run["warnings"]) for run in chosen)
-        bench.note(f"runs with {label}: flagged by the indicator", high)
-        bench.note(
-            f"runs with {label}: flagged by it or by their range", sum(not run["trusted"] for run in chosen)
-        )
-    ratios = [run["error_indicator"] / run["error"] for run in runs]
-    bench.note("indicator over error, least", min(ratios))
-    bench.note("indicator over error, most", max(ratios))

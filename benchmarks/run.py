@@ -18,6 +18,7 @@ import projection
 import reduced
 import scaling
 import speed
+import verdicts
 from harness import Bench
 from peers import Ambit, Turtle
 
@@ -30,7 +31,7 @@ BENCHMARKS = {
         *(scaling.million, scaling.growth),
         *(scaling.ranks_turek, scaling.ranks_fsi3, scaling.ranks_bifurcation),
         *(full_order.coupling, full_order.start_up, full_order.long_run),
-        *(reduced.rom_beam, reduced.rom_cycle, reduced.rom_flag, reduced.rom_tube, reduced.indicator),
+        *(reduced.rom_beam, reduced.rom_cycle, reduced.rom_flag, reduced.rom_tube, verdicts.verdicts),
         *(projection.paper_beam, projection.paper_tube),
     )
 }

@@ -35,7 +35,7 @@ def build_hyper(snapshots: SnapshotSet, team: Team) -> Reduction:
     _require_reducible(snapshots)
     case, tolerance = snapshots.case, snapshots.case.rom.pod_tolerance
     error = tuning.MODE_SHARES[0] * (case.rom.target or 0)
-    decomposition = Decomposition(snapshots, error**2 if tolerance is None else tolerance, team)
+    decomposition = Decomposition(snapshots, (error / 2) ** 2 if tolerance is None else tolerance, team)
     ranges = parameter_ranges([run.case.parameters for run in snapshots.runs])
     points = unit_points(ranges, [run.case.parameters for run in snapshots.runs])
     regions = find_regions(decomposition.spectra, points, error if tolerance is None else np.inf)

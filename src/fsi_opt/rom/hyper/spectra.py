@@ -27,8 +27,8 @@ class LocalSpectrum(NamedTuple):
     errors: np.ndarray
 
     def count_for_error(self, error: float) -> int:
-        """The fewest modes that miss at most so much, or else all."""
-        return int(np.count_nonzero(self.errors[:-1] > error))
+        """The fewest modes that miss at most so much, or hardly more than all of them do."""
+        return int(np.count_nonzero(self.errors[:-1] > max(error, 1.5 * self.errors[-1])))
 
     def count_for_energy(self, tolerance: float) -> int:
         """The fewest modes that leave out at most this share of the energy, or else all."""
