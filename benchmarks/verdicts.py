@@ -98,7 +98,7 @@ def _runs(bench: Bench, name: str, study: Study) -> Iterator[dict]:
             found = {"case": name, "tolerance": tolerance, "query": number, "error": error, "in": where}
             found |= {key: run.summary[key] for key in ("trusted", "quantity_errors", "warnings")}
             print(
-                f"  {name}, {tolerance}, {number}: {100 * error:.2g} % in {where}, trusted: {found['trusted']}",
+                f"  {name}, {tolerance}, {number}: {100 * error:.2g} % in {where}, {found['trusted']}",
                 flush=True,
             )
             yield found
