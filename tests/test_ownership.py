@@ -150,7 +150,7 @@ def test_a_signal_stops_a_hyper_build_that_is_under_way(tmp_path):
     run = fsi_opt.run(fsi_opt.load_case(LID), tmp_path / "run")
     model = shutil.copy(VERSION_1 / "hyper.h5", tmp_path / "m.h5")
     process = start_program(FSI_OPT, ["rom", "build", run.folder, "-o", model, "--set=rom.pod_tolerance=0"])
-    assert any("Projecting term 1 of" in line for line in process.stderr)
+    assert any("Choosing sample points" in line for line in process.stderr)
     process.send_signal(signal.SIGTERM)
     rest = process.stderr.read()
     finish_program(process, status=4)

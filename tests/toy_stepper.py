@@ -114,7 +114,17 @@ class ToyStepper:
 
 
 def toy_domain(case):
-    return Domain(None, None, np.empty((0, 2)), {}, f"{int(case.parameters['cells'])} triangles", [], None)
+    return Domain(
+        None,
+        None,
+        np.empty((0, 2)),
+        np.empty(0),
+        0.0,
+        {},
+        f"{int(case.parameters['cells'])} triangles",
+        [],
+        {},
+    )
 
 
 def toy_simulation(folder, *overrides, start="new", start_from=None, should_stop=lambda: False):

@@ -104,7 +104,7 @@ ITERATION_SHARE = 0.08
 GRAM_RIDGE = 1e-9
 #: The kernel's rounding, with a wide margin. Counting it keeps huge weights off nearly linear points.
 KERNEL_ROUNDING = 1e-5
-#: The same for the quadratic part, whose table is in half precision.
+#: The same for the quadratic part, if its table is in half precision.
 PRODUCT_ROUNDING = 5e-4
 #: Each round adds this share of new points, picked from a pool this many times as large.
 POINT_GROWTH, POOL_FACTOR = 0.12, 4
@@ -139,8 +139,8 @@ HALF_PRECISION_TOLERANCE = 2e-5
 STEP_BATCH = 128
 #: Differences of this relative size stand well clear of the tables' single precision.
 FINITE_DIFFERENCE = 3e-3
-#: A hard step gets at most so many of Newton's iterations, until their relative correction is this small.
-NEWTON_ITERATIONS, NEWTON_TOLERANCE = 8, 0.02
+#: A hard step gets at most so many of Newton's iterations, until their correction is so many tolerances.
+NEWTON_ITERATIONS, NEWTON_REACH = 8, 50
 #: A start is too violent while the flow's Jacobian has an eigenvalue below this share of the mean state's.
 LEAST_EIGENVALUE = 0.1
 #: A state this many times the snapshots' variation has blown up. An unstable model can go on converging.

@@ -193,7 +193,7 @@ class Dynamics:
             inverse = self._inverted(self._jacobian(state, mapping))
             correction = inverse @ self.residual(state)[:count]
             guess = guess - correction
-            if np.linalg.norm(correction * weights) < tuning.NEWTON_TOLERANCE:
+            if np.linalg.norm(correction * weights) < tuning.NEWTON_REACH * self.operators.tolerance:
                 break
         return level._replace(past=guess[None], inverse=inverse)
 

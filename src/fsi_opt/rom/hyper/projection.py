@@ -118,6 +118,14 @@ class Projection:
         self.monitors = build_monitors(snapshots, self.fields, motion, self.training.states)
         self._rows = np.eye(len(self.weights) + self.monitors.integral_count)
 
+    @property
+    def typical_size(self) -> float:
+        """Of the weighted unknowns, levels included. The kernel's rounding is in proportion to it."""
+        coordinates, weights = self.coordinates, self.weights.copy()
+        pressures = slice(coordinates.velocity_modes, coordinates.velocity_modes + coordinates.pressure_modes)
+        weights[pressures] = weights[pressures].max(initial=0)
+        return float(np.linalg.norm(self.training.states[:, coordinates.unknowns] * weights, axis=1).mean())
+
     @cached_property
     def _at_mean(self) -> Linearisation:
         """At the mean state, with the parameters of the run nearest to the middle."""

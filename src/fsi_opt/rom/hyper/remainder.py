@@ -20,6 +20,8 @@ class Training:
     expansion: AffineExpansion
     #: The coordinates whose products with all others are part of the expansion. See `quadratic`.
     leading: np.ndarray
+    #: The relative rounding of the table that holds those products.
+    product_rounding: float = 0.0
 
     def shifts(self) -> list[tuple[int, float]]:
         """The leading coordinates, each with the distance over which its bend is taken."""
@@ -133,7 +135,7 @@ def remainders(integral: SampledIntegral, training: Training) -> tuple[np.ndarra
         np.einsum("pci,ip->pc", slopes[..., :-1], magnitudes) + slopes[..., -1]
     )
     if rates := dict(_tangent_rates(integral, training)):
-        rounding += tuning.PRODUCT_ROUNDING * np.sqrt(np.mean(rest**2, axis=2))
+        rounding += training.product_rounding * np.sqrt(np.mean(rest**2, axis=2))
         factors = inputs_at(integral, training.second_factors).transpose(1, 0, 2)
         changes = (training.states - training.mean)[:, training.leading[list(rates)]].T
         for point, stacked in enumerate(np.stack(list(rates.values()), axis=2)):

@@ -37,6 +37,7 @@ class Sampling:
     def __init__(self, projection: Projection, tolerance: float, team: Team) -> None:
         """`tolerance` is that of a step's iteration."""
         self._projection, self._team = projection, team
+        self._halved = tolerance >= tuning.HALF_PRECISION_TOLERANCE
         training, terms = projection.training, projection.terms
         parts = team.map(lambda t: (t.linear_part(training), t.residuals(training)), terms, "Projecting term")
         linear = np.sum([matrices for matrices, _ in parts], axis=0)
@@ -66,7 +67,7 @@ class Sampling:
         self._target -= quadratic_part(self._bends, training)
 
     def _training(self, term: ReducedTerm) -> Training:
-        training = self._projection.training
+        training = replace(self._projection.training, product_rounding=tuning.PRODUCT_ROUNDING * self._halved)
         return training if term.is_bulk_flow else replace(training, leading=training.leading[:0])
 
     def _equation_weights(self) -> np.ndarray:
@@ -128,8 +129,9 @@ class Sampling:
         whole = sum(integral.cost for _, integral in sampled) + np.count_nonzero(self._bends)
         if sum(integral.cost for integral in cheap) > tuning.CHEAP_SHARE * whole:
             cheap = []
-        loose = self._unsampled.tolerance >= tuning.HALF_PRECISION_TOLERANCE
-        stored: Callable[[SampledIntegral], SampledIntegral] = halved if loose else lambda integral: integral
+        stored: Callable[[SampledIntegral], SampledIntegral] = (
+            halved if self._halved else lambda integral: integral
+        )
         costly = [
             (term, stored(integral))
             for term, integral in sampled

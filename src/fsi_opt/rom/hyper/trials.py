@@ -59,12 +59,14 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
 
     `accuracy` is the error that the modes are meant to leave.
     """
-    sampling = Sampling(
-        projection, float(np.clip(tuning.ITERATION_SHARE * accuracy, tuning.LEAST_ERROR, 1e-3)), team
-    )
+    least = tuning.LEAST_ERROR * projection.typical_size
+    sampling = Sampling(projection, max(least, min(tuning.ITERATION_SHARE * accuracy, 1e-3)), team)
+    # Trials that gain nothing count once the points' own miss is below this.
+    plateau = np.inf
     if goal is None:
         missed = [each.errors(projection.bases, each.states)[0] for each in projection.trajectories]
         goal = 4 * max(accuracy, *missed)
+        plateau = 0.1 * goal
 
     case = projection.snapshots.case
     enough = tuning.ENOUGH_MODES * (case.rom.target or 0)
@@ -108,7 +110,7 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
         if best is None or tuning.TRIAL_GAIN * trial.error < best.error or trial.error < goal:
             best, idle = trial, 0
         else:
-            idle += miss < best.error < np.inf and count > tuning.FEW_POINTS
+            idle += miss < min(plateau, best.error) < np.inf and count > tuning.FEW_POINTS
         if best.error < goal or idle >= (1 if best.error < enough else tuning.TRIAL_PATIENCE):
             return best
     trial = attempt(choice)
