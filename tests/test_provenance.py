@@ -190,6 +190,7 @@ def test_a_changed_run_is_refused_by_name_or_goes_on_as_a_fresh_one_would(origin
         "solvers.",
         "output.fields_every",
         "output.checkpoint_every",
+        "output.maps",
         "output.snap",
     )
     outcomes = {"refused": 0, "as fresh": 0, "allowed": 0}

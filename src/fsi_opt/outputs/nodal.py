@@ -48,7 +48,8 @@ class NodalMeans:
         nodes = points = region.element.points[: region.corner_count if vertices_only else None]
         self._to_nodes: np.ndarray | None = None
         if extrapolated or (isinstance(part.model, SolidModel) and part.model.stiffens):
-            points = basix.make_quadrature(region.element.cell_type, 2)[0]
+            # Further nodes then cost next to nothing, so none is left out.
+            nodes, points = region.element.points, basix.make_quadrature(region.element.cell_type, 2)[0]
             linear = basix.create_element(basix.ElementFamily.P, region.element.cell_type, 1)
             at_nodes, at_points = (linear.tabulate(0, each)[0, :, :, 0] for each in (nodes, points))
             self._to_nodes = at_nodes @ np.linalg.pinv(at_points)
