@@ -7,11 +7,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import ufl
 from mpi4py import MPI
 
-from fsi_opt.algebra.sparse import Csr
+from fsi_opt.algebra.frontal import Factors, Storage
+from fsi_opt.algebra.ordering import Graph
+from fsi_opt.algebra.sparse import Csr, compact, mirrors_of
 from fsi_opt.discrete.compiler import compile_form
 from fsi_opt.discrete.constraints import free_directions
 from fsi_opt.discrete.spaces import Numbering
@@ -95,13 +96,17 @@ class Interface:
         )
         self.basis.eliminate_zeros()
         self._transposed_basis = self.basis.T.tocsr()
-        self._mass_factors = scipy.sparse.linalg.splu(
-            (self.basis.T @ self.mass @ self.basis).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0
-        )
+        mass = self.basis.T @ self.mass @ self.basis
+        mass = compact((mass + mass.T) / 2)  # Round-off may leave even its pattern unsymmetric.
+        tree = Graph(mass, np.zeros(len(node), dtype=bool)).tree()
+        self._mass_factors = Factors(tree, Storage.SYMMETRIC)
+        self._mass_factors.factorise(mass, mirrors_of(mass))
+        self._ordered_basis = self.basis[:, tree.rows]
 
     def traction(self, forces: np.ndarray) -> np.ndarray:
         """The control that exerts these nodal forces."""
-        return self.basis @ self._mass_factors.solve(self._transposed_basis @ forces)
+        self._mass_factors.eliminate(self._transposed_basis @ forces)
+        return np.asarray(self._ordered_basis @ self._mass_factors.substitute())
 
 
 class Trace:
