@@ -121,10 +121,11 @@ class Observer:
         if settings is None or settings.stabilization != "none":
             return 0.0
         region = self._problem.parts["fluid"].region
-        corners = region.points[region.cell_nodes[:, : region.corner_count]]
-        velocities = point.field("fluid", "velocity")[region.cell_nodes]
-        transport = np.ptp(np.einsum("cvi,ci->cv", corners, velocities.mean(axis=1)), axis=1)
-        spread, size = (np.linalg.norm(np.ptp(each, axis=1), axis=1) for each in (velocities, corners))
+        nodes = region.cell_nodes.T  # NumPy reduces far faster along the first axis.
+        corners = region.points.take(nodes[: region.corner_count], axis=0)
+        velocities = point.field("fluid", "velocity").take(nodes, axis=0)
+        transport = np.ptp(np.einsum("vci,ci->vc", corners, velocities.mean(axis=0)), axis=0)
+        spread, size = (np.linalg.norm(np.ptp(each, axis=0), axis=1) for each in (velocities, corners))
         largest = (transport / viscosity_at(settings, spread / size)).max(initial=0)
         return float(max(region.comm.allgather(largest)) * settings.density)
 
