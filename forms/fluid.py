@@ -21,27 +21,10 @@ class Flow:
     mu: Expr  #: it may depend on the shear rate
 
 
-#: Added to (λ γ̇)², since the law's slope is infinite at rest if a < 1.
-_AT_REST = 1e-20
-
-
 def shear_rate_squared(u: Expr, mesh: Deformation) -> Expr:
     """γ̇² = 2 ε : ε."""
     strain = ufl.sym(mesh.grad(u))
     return 2 * ufl.inner(strain, strain)
-
-
-def carreau_yasuda(
-    rate_squared: Expr,
-    zero_shear: Expr,
-    infinite_shear: Expr,
-    relaxation_time: Expr,
-    transition: Expr,
-    power: Expr,
-) -> Expr:
-    """μ = μ∞ + (μ₀ − μ∞) (1 + (λ γ̇)^a)^((n − 1)/a), given γ̇². It takes numbers and arrays too."""
-    thinning = (relaxation_time**2 * rate_squared + _AT_REST) ** (transition / 2)
-    return infinite_shear + (zero_shear - infinite_shear) * (1 + thinning) ** ((power - 1) / transition)
 
 
 def strain_rate(flow: Flow) -> Expr:

@@ -6,6 +6,7 @@ from typing import assert_never
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from fsi_opt import tuning
 from fsi_opt.case import (
@@ -19,6 +20,7 @@ from fsi_opt.case import (
     Velocity,
     Windkessel,
 )
+from fsi_opt.case.keys.viscosity import CarreauYasuda, ViscosityLaw, carreau_yasuda
 from fsi_opt.forms import fluid as forms
 from fsi_opt.forms.kinematics import Deformation
 from fsi_opt.forms.mesh_motion import pseudo_elasticity
@@ -38,7 +40,6 @@ from fsi_opt.model.terms import (
     Term,
     Unknown,
 )
-from fsi_opt.model.viscosity import viscosity_symbol
 from fsi_opt.model.windkessel import outlet_keys
 
 VELOCITY = Unknown("velocity", "fluid", VECTOR, rates=("acceleration",))
@@ -111,8 +112,14 @@ class FluidModel:
             mesh=mesh,
             omega=s["mesh_velocity"] if self.mesh_moves else zero,
             rho=s["fluid.density"],
-            mu=viscosity_symbol(self._settings, s, forms.shear_rate_squared(s["velocity"], mesh)),
+            mu=self._viscosity(s, mesh),
         )
+
+    def _viscosity(self, s: Symbols, mesh: Deformation) -> Expr:
+        if not isinstance(self._settings.viscosity, ViscosityLaw):
+            return s["fluid.viscosity"]
+        constants = {name: s[f"fluid.viscosity.carreau_yasuda.{name}"] for name in CarreauYasuda.model_fields}
+        return carreau_yasuda(forms.shear_rate_squared(s["velocity"], mesh), **constants)
 
     def _volume_terms(self) -> Iterator[Term]:
         yield Term(

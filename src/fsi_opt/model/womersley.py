@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import exprel
 
 from fsi_opt.case import Case, Expression
-from fsi_opt.model.viscosity import viscosity_at
 
 #: The flow rate is taken as linear between samples: so many in a time step, and at most so many in a run.
 _SAMPLES_PER_STEP, _MOST_SAMPLES = 4, 1_000_000
@@ -40,8 +39,8 @@ class Amplitudes(Expression):
         self.text, self._of_mode = text, of_mode
 
     def __call__(self, x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
-        times, values = np.broadcast_to(t, len(x)), np.empty(len(x))
-        for eigenvalue in np.unique(x[:, 0]):
+        times, values = np.broadcast_to(t, len(x)), np.zeros(len(x))
+        for eigenvalue in np.unique(x[x[:, 0] > 0, 0]):  # No other point is a mode.
             rows = np.flatnonzero(x[:, 0] == eigenvalue)
             values[rows] = self._of_mode(eigenvalue, x[rows[0], 1], times[rows])
         return values
@@ -76,7 +75,7 @@ class _Response:
     ) -> tuple[np.ndarray, float]:
         """The amplitude at `times`, and the exponent by which `start` has decayed at the last of them."""
         flow = self._flow(times)
-        viscosity = viscosity_at(self._fluid, shear * (flow[1:] + flow[:-1]) / 2)
+        viscosity = self._fluid.viscosity_at(shear * (flow[1:] + flow[:-1]) / 2)
         decays = eigenvalue * viscosity / self._fluid.density * np.diff(times)
         steps = zip(np.exp(-decays).tolist(), (np.diff(flow) * exprel(-decays)).tolist(), strict=True)
         amplitudes = accumulate(steps, lambda last, step: last * step[0] + step[1], initial=start)

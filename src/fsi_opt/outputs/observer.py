@@ -12,7 +12,6 @@ from fsi_opt.errors import StepFailure
 from fsi_opt.forms.materials import hooke
 from fsi_opt.mesh.domain import ProbeSite
 from fsi_opt.model import monitors
-from fsi_opt.model.viscosity import viscosity_at
 from fsi_opt.outputs.monitors import Force, Throughput
 from fsi_opt.outputs.nodal import NodalMeans
 from fsi_opt.outputs.probes import FluidProbe, SolidProbe
@@ -126,7 +125,7 @@ class Observer:
         velocities = point.field("fluid", "velocity").take(nodes, axis=0)
         transport = np.ptp(np.einsum("vci,ci->vc", corners, velocities.mean(axis=0)), axis=0)
         spread, size = (np.linalg.norm(np.ptp(each, axis=0), axis=1) for each in (velocities, corners))
-        largest = (transport / viscosity_at(settings, spread / size)).max(initial=0)
+        largest = (transport / settings.viscosity_at(spread / size)).max(initial=0)
         return float(max(region.comm.allgather(largest)) * settings.density)
 
     def columns(self, found: Inspection, dissipated: float) -> dict[str, float | None]:

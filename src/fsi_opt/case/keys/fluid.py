@@ -2,10 +2,11 @@
 
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
 from fsi_opt.case.conditions import FlowRate, FluidBoundary, FluidCondition
-from fsi_opt.case.keys.viscosity import Viscosity, ViscosityLaw
+from fsi_opt.case.keys.viscosity import Viscosity, ViscosityLaw, carreau_yasuda
 from fsi_opt.case.values import (
     Flag,
     Name,
@@ -66,3 +67,8 @@ class Fluid(Section):
             return self.viscosity
         law = self.viscosity.carreau_yasuda
         return law.infinite_shear or law.zero_shear
+
+    def viscosity_at(self, shear_rates: np.ndarray) -> np.ndarray:
+        if not isinstance(self.viscosity, ViscosityLaw):
+            return np.full(shear_rates.shape, self.viscosity)
+        return np.asarray(carreau_yasuda(shear_rates**2, **dict(self.viscosity.carreau_yasuda)))

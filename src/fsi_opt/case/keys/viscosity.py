@@ -6,6 +6,9 @@ from pydantic import PlainValidator, TypeAdapter, ValidationInfo
 
 from fsi_opt.case.values import NonNegative, Positive, Section
 
+#: Added to (λ γ̇)², since the law's slope is infinite at rest if a < 1.
+_AT_REST = 1e-20
+
 
 class CarreauYasuda(Section):
     zero_shear: Positive
@@ -18,6 +21,14 @@ class CarreauYasuda(Section):
     """a. At 2 this is Carreau's law."""
     power: Positive
     """n. Below 1, the fluid thins with shear."""
+
+
+def carreau_yasuda(
+    rate_squared: Any, zero_shear: Any, infinite_shear: Any, relaxation_time: Any, transition: Any, power: Any
+) -> Any:
+    """The viscosity, given γ̇². It is plain arithmetic, on arrays and on UFL's symbols alike."""
+    thinning = (relaxation_time**2 * rate_squared + _AT_REST) ** (transition / 2)
+    return infinite_shear + (zero_shear - infinite_shear) * (1 + thinning) ** ((power - 1) / transition)
 
 
 class ViscosityLaw(Section):
