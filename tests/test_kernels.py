@@ -151,7 +151,7 @@ def test_values_at_points(model):
     for each in (
         monitors.fluid_survey(model.fluid),
         monitors.solid_survey(*solid),
-        monitors.von_mises(*solid),
+        monitors.stresses(model.solid, ["von_mises"])[0],
     ):
         pair, values = both_kernels(model, each)
         ours, theirs = (assembly.at_points(each, points)(values) for assembly in pair)

@@ -76,7 +76,7 @@ class FullSolver:
         _refuse_what_cannot_work(case, problem)
         self.observer = Observer(problem, probes)
         self.test = ConvergenceTest(problem)
-        self._predictor = Predictor(self.test.sketch, problem.size)
+        self._predictor = Predictor(problem, self.test.sketch)
         self.start(case)
 
     def can_take(self, case: Case) -> bool:
@@ -169,20 +169,19 @@ class FullSolver:
         (size, held), self._last_step = self._last_step, (step.size, step.held)
         if fresh or self.problem.steady or held != step.held or abs(step.size - size) > 1e-6 * size:
             self._predictor.forget()
-        with section("acceleration"):
-            guess = self.point.iterate + self._predictor.change()
         try:
-            self.solution, iterations = self._solve(step, guess, fresh)
+            self.solution, iterations = self._solve(step, fresh)
         except StepFailure:
             self._predictor.forget()
             raise
         return iterations
 
-    def _solve(self, step: TimeStep, iterate: np.ndarray, careful: bool) -> tuple[Solution, int]:
+    def _solve(self, step: TimeStep, careful: bool) -> tuple[Solution, int]:
         problem, iterations, size = self.problem, 0, None
-        if "fluid" in problem.parts or not step.held:
-            method = self._coupled if problem.interface and not step.held else self._single
-            with np.errstate(all="ignore"):  # The convergence test tells of values that are not finite.
+        # The convergence test tells of values that are not finite.
+        with self._predictor.guess(self.point) as iterate, np.errstate(all="ignore"):
+            if "fluid" in problem.parts or not step.held:
+                method = self._coupled if problem.interface and not step.held else self._single
                 try:
                     iterate, iterations, size = method.solve(step, iterate, careful)
                 except IterationFailure as failure:
@@ -223,7 +222,7 @@ class FullSolver:
         if size is not None:
             with section("acceleration"):
                 self.test.remember(size)
-                self._predictor.learn(found.point.iterate - before.point.iterate, self.test.weights(size))
+                self._predictor.learn(before.point, found.point, self.test.weights(size))
 
     def state(self) -> State:
         state = self.past.state(self.problem)

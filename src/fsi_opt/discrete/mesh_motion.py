@@ -1,6 +1,7 @@
 """The fluid mesh's displacement, as a linear function of the interface's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.linalg
@@ -75,6 +76,16 @@ class MeshMotion:
             with section("mesh motion"):
                 self._latest = interface_values.copy(), self._extension(interface_values)
         return self._latest[1]
+
+    @contextmanager
+    def assuming(self, interface_values: np.ndarray, extension: np.ndarray) -> Iterator[None]:
+        """Let `extend` give an extension that is known already, until it is asked for another."""
+        before, self._latest = self._latest, (interface_values, extension)
+        try:
+            yield
+        finally:
+            if self._latest[1] is extension:
+                self._latest = before
 
     def _extension(self, values: np.ndarray) -> np.ndarray:
         system, (basis, extensions) = self._system, self._table

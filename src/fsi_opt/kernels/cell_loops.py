@@ -16,6 +16,7 @@ from fsi_opt.kernels.tracing import Slot
 
 #: Lists of cells are padded to a multiple of this, which any processor's lane count divides.
 BATCH = 8
+_VERTICES = ReferencePoints("tetrahedron", np.eye(4, 3, -1)[None], np.zeros((1, 4)))
 
 DECLARATIONS = """
 typedef struct {
@@ -77,16 +78,27 @@ class CellLoops:
         body = list(self._at_points(list(factors.values())))
         position = {slot: k for k, slot in enumerate(factors)}
         for (name, component), slots in groupby(factors, key=lambda slot: slot[:2]):
-            terms = " + ".join(
-                f"{self._table(name, slot.axes)}[n] * f[q][{position[slot]}]" for slot in slots
-            )
+            factor = {slot: f"f[q][{position[slot]}]" for slot in slots}
+            linear = [slot for slot in factor if self._is_linear(slot)]
+            terms = [f"{self._table(name, s.axes)}[n] * {factor[s]}" for s in factor if s not in linear]
+            body.append(f"{{ Pack sum[{self._size(name)}] = {{0}};")
+            if terms:
+                body.append(f"ROLLED(q, POINTS) FOR(n, {self._size(name)}) sum[n] += {' + '.join(terms)};")
+            if linear:
+                body += self._tested_at_vertices({slot: factor[slot] for slot in linear})
             body += [
-                f"{{ Pack sum[{self._size(name)}] = {{0}};",
-                f"ROLLED(q, POINTS) FOR(n, {self._size(name)}) sum[n] += {terms};",
                 f"ROLLED(i, LANES) if (LIVE) FOR(n, {self._size(name)})",
                 f"out[{self._row(tests, name, component)}] += sum[n][i]; }}",
             ]
         return self._source(body)
+
+    def _tested_at_vertices(self, factors: Mapping[Slot, str]) -> Iterator[str]:
+        """Adds to sum[node] the integrals of some linear slots of one component, each times its factor."""
+        sums = [f"moments[{k}][v] += {self._linear()}[v] * {f};" for k, f in enumerate(factors.values())]
+        yield f"Pack moments[{len(factors)}][4] = {{0}}; ROLLED(q, POINTS) FOR(v, 4) {{ {' '.join(sums)} }}"
+        weights = np.vstack([_VERTICES.shapes(2, slot.axes)[0] for slot in factors])
+        moments = [f"moments[{k}][{v}]" for k in range(len(factors)) for v in range(4)]
+        yield from (f"sum[{n}] += {_combination(column, moments)};" for n, column in enumerate(weights.T))
 
     def matrix(self, tests: Sequence[str], seeds: Sequence[Seed]) -> str:
         """Adds the vector's derivative by some column fields to the entries `out` of a CSR matrix.
@@ -153,6 +165,11 @@ class CellLoops:
         tape, inputs = self._record.tape(outputs)
         for name in dict.fromkeys(slot.field for slot in inputs if slot.field in self._fields):
             yield f"GATHER({self._number[name]}, {self._size(name)}, {self._fields[name].width});"
+        for k, slot in enumerate(inputs):
+            if self._is_linear(slot):
+                nodal = [f"field{self._number[slot.field]}[{n}][{slot.component}]" for n in range(10)]
+                values = (_combination(row, nodal) for row in _VERTICES.shapes(2, slot.axes)[0])
+                yield f"const Pack corners{k}[] = {{{', '.join(values)}}};"
         yield f"Pack f[POINTS][{max(len(outputs), 1)}];"
         yield f"ROLLED(q, POINTS) {{ Pack x[{max(len(inputs), 1)}] = {{0}};"
         for name, group in groupby(enumerate(inputs), key=lambda item: item[1].field):
@@ -161,13 +178,22 @@ class CellLoops:
             elif name == REFERENCE_NORMAL:
                 yield from (f"x[{k}] = ALL(normals[set][{slot.component}]);" for k, slot in group)
             else:
-                nodal = f"field{self._number[name]}[n]"
-                sums = [
-                    f"x[{k}] += {self._table(name, s.axes)}[n] * {nodal}[{s.component}];" for k, s in group
-                ]
+                sums = []
+                for k, slot in group:
+                    if self._is_linear(slot):
+                        yield f"FOR(v, 4) x[{k}] += {self._linear()}[v] * corners{k}[v];"
+                    else:
+                        entry = f"field{self._number[name]}[n][{slot.component}]"
+                        sums.append(f"x[{k}] += {self._table(name, slot.axes)}[n] * {entry};")
                 yield f"FOR(n, {self._size(name)}) {{ {' '.join(sums)} }}"
         yield from tape.c_statements()
         yield "}"
+
+    def _is_linear(self, slot: Slot) -> bool:
+        """Whether it is a slope on a quadratic tetrahedron, which four values give in place of ten."""
+        shape = self._fields.get(slot.field)
+        is_slope = shape is not None and shape.degree == 2 and len(slot.axes) == 1
+        return is_slope and self._points.cell_type == _VERTICES.cell_type
 
     def _size(self, name: str) -> int:
         return self._points.shapes(self._fields[name].degree, ()).shape[2]
@@ -177,7 +203,12 @@ class CellLoops:
         return f"work->starts[{tests.index(name)}] + {node} * {self._fields[name].width} + {component}"
 
     def _table(self, name: str, axes: tuple[int, ...]) -> str:
-        key = self._fields[name].degree, axes
+        return self._tabulated((self._fields[name].degree, axes))
+
+    def _linear(self) -> str:
+        return self._tabulated((1, ()))
+
+    def _tabulated(self, key: tuple[int, tuple[int, ...]]) -> str:
         if key not in self._tables:
             self._tables[key] = self._points.shapes(*key)
         return f"table{list(self._tables).index(key)}[set][q]"
@@ -194,6 +225,11 @@ class CellLoops:
 
 def _components(pair: tuple[Slot, Slot]) -> tuple[str | int, ...]:
     return *pair[0][:2], *pair[1][:2]
+
+
+def _combination(weights: np.ndarray, terms: Sequence[str]) -> str:
+    pairs = zip(weights.round(12).tolist(), terms, strict=True)
+    return " + ".join(f"{weight} * {term}" for weight, term in pairs if weight) or "ALL(0)"
 
 
 def _array(item: tuple[str, np.ndarray]) -> str:

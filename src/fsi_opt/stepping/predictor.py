@@ -1,9 +1,15 @@
 """The first guess of a step, from the steps before it."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+
 import numpy as np
 import scipy.linalg
 
 from fsi_opt.coupling.sketch import Sketch
+from fsi_opt.discrete.point import Point
+from fsi_opt.discrete.problem import Problem
+from fsi_opt.timing import section
 from fsi_opt.tuning import PREDICTOR_GROWTH, PREDICTOR_MEMORY, PREDICTOR_ORDERS
 
 _MOST = PREDICTOR_ORDERS[-1]
@@ -13,21 +19,59 @@ _RIDGE = 1e-9
 
 
 class Predictor:
-    """Linear prediction: the next change is a combination of the backward differences of the past.
+    """Guesses a step's iterate, and its mesh with it.
+
+    The mesh's motion is linear, so the guess's mesh is the same combination of past ones, and needs no solve.
+    """
+
+    def __init__(self, problem: Problem, sketch: Sketch) -> None:
+        self._problem, size = problem, problem.size
+        mesh_size = problem.mesh_motion.numbering.local_size if problem.mesh_motion else 0
+        self._series = _LinearPrediction(lambda change: sketch(change[:size]), size + mesh_size)
+
+    def forget(self) -> None:
+        """Begin anew, as after a jump or a change of the step."""
+        self._series.forget()
+
+    @contextmanager
+    def guess(self, last: Point) -> Iterator[np.ndarray]:
+        """The iterate that is expected after the `last` accepted. Collective.
+
+        Its mesh is known only within this context, so that round-off is never accepted and extrapolated.
+        """
+        problem = self._problem
+        with section("acceleration"):
+            iterate, mesh = np.split(self._stacked(last) + self._series.change(), [problem.size])
+        with (
+            problem.mesh_motion.assuming(problem.parts["solid"].trace(problem.split(iterate).solid), mesh)
+            if problem.mesh_motion
+            else nullcontext()
+        ):
+            yield iterate
+
+    def learn(self, before: Point, after: Point, weights: np.ndarray) -> None:
+        """Take in the step just accepted. `weights` are for the sketch's rows."""
+        self._series.learn(self._stacked(after) - self._stacked(before), weights)
+
+    def _stacked(self, point: Point) -> np.ndarray:
+        return np.concatenate([point.iterate, point.mesh]) if self._problem.mesh_motion else point.iterate
+
+
+class _LinearPrediction:
+    """The next change is a combination of the backward differences of the past.
 
     Polynomial extrapolation gives each difference the weight 1. Here the weights are those that
     would best have predicted the last step, so they adapt to the frequencies present. Several
     orders are fitted, and the one that has lately been nearest to the truth is used.
     """
 
-    def __init__(self, sketch: Sketch, size: int) -> None:
+    def __init__(self, sketch: Callable[[np.ndarray], np.ndarray], size: int) -> None:
         self._sketch = sketch
         #: A ring, in which step n has the row n mod its length.
         self._changes = np.zeros((_MOST, size))
         self.forget()
 
     def forget(self) -> None:
-        """Begin anew, as after a jump or a change of the step."""
         self._count = 0
         self._sketches: list[np.ndarray] = []
         #: For each order, the share of each past change, the latest first.
@@ -40,7 +84,7 @@ class Predictor:
         return self._shares @ self._changes[: len(self._shares)]
 
     def learn(self, change: np.ndarray, weights: np.ndarray) -> None:
-        """Take in the change over the step just accepted. `weights` are for the sketch's rows."""
+        """Take in the change over a step."""
         latest, known = self._sketch(change), len(self._sketches)
         if known:
             past, target = self._sketches * weights, latest * weights
