@@ -9,6 +9,7 @@ import pytest
 from reduced_runs import LID, Workshop
 
 import fsi_opt
+from fsi_opt.case import bundled_cases
 from fsi_opt.errors import InputError
 from fsi_opt.rom import tuning
 from fsi_opt.rom.accuracy import column_errors
@@ -218,3 +219,11 @@ def test_an_incompressible_solid_is_refused_by_name(tmp_path):
     case = fsi_opt.load_case(LID, {"solid.poisson_ratio": 0.5, "solid.material": "neo_hookean"})
     with pytest.raises(InputError, match=r"solid\.poisson_ratio: .* exactly incompressible"):
         fsi_opt.train_model(case, tmp_path / "model.h5")
+
+
+@pytest.mark.long
+def test_a_slender_solid_that_swings_far_meets_the_target(shop):
+    keys = {"mesh.options.resolution": "coarse", "time": {"step": 0.02, "end": 1}, "output.snapshots": True}
+    case = fsi_opt.load_case(bundled_cases()["csm3"], keys)
+    full = shop.run(case=case)
+    assert max(errors(shop.run(case=case, model=shop.build(full, method="hyper")), full).values()) < 0.02

@@ -132,8 +132,9 @@ class Sampling:
         stored: Callable[[SampledIntegral], SampledIntegral] = (
             halved if self._halved else lambda integral: integral
         )
+        # A slender solid's strain is the small difference of large rotations, and needs single precision.
         costly = [
-            (term, stored(integral))
+            (term, stored(integral) if term.term.side == "fluid" else integral)
             for term, integral in sampled
             if not any(integral is other for other in cheap)
         ]
