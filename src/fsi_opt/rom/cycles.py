@@ -62,6 +62,8 @@ def _constant_from(case: Case, times: np.ndarray, points: np.ndarray) -> int:
     points = points[:: -(-len(points) // 64)]
     first, driven = 0, False
     for key, expression in Coefficients(case).expressions.items():
+        if ".profile." in key:  # A Womersley profile's points are no positions, and it follows its flow rate.
+            continue
         grid = np.tile(points, (len(times), 1)), np.repeat(times, len(points))
         values = np.nan_to_num(expression(*grid)).reshape(len(times), -1)
         changed = np.abs(values - values[-1]).max(axis=1) > 1e-3 * np.abs(values).max()

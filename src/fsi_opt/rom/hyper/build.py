@@ -150,7 +150,7 @@ def _best_model(
         )
         if helped:
             best = projection, trial
-        if not helped or trial.error <= tuning.ENOUGH_MODES * (rom.target or 0):
+        if not helped or trial.suffices(rom.target):
             break
     if best is None or not np.isfinite(best[1].error):
         raise SolverError(

@@ -40,12 +40,21 @@ class Trial(NamedTuple):
     replays: Sequence[Replay | None]  #: None where the model failed
 
     @property
+    def _errors(self) -> np.ndarray:
+        return np.array([trust.largest_error(each.errors)[0] if each else np.inf for each in self.replays])
+
+    def suffices(self, target: float | None) -> bool:
+        """Whether the runs meet a target with room to spare, but for any that are beyond help."""
+        usual = self._errors[self._errors <= tuning.OUTLIER * np.median(self._errors)]
+        return bool(np.isfinite(self.error) and usual.mean() <= tuning.ENOUGH_MODES * (target or 0))
+
+    @property
     def error(self) -> float:
         """The mean over the runs of the largest in any field or column, against its variation.
 
         A run in a corner of the ranges may be too sensitive for any model, and must not decide alone.
         """
-        errors = np.array([trust.largest_error(each.errors)[0] if each else np.inf for each in self.replays])
+        errors = self._errors
         if np.isinf(errors).mean() > tuning.FAILED_SHARE:
             return np.inf
         # A failure counts beyond that, so that a model without any is preferred.
@@ -69,7 +78,6 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
         plateau = 0.1 * goal
 
     case = projection.snapshots.case
-    enough = tuning.ENOUGH_MODES * (case.rom.target or 0)
     may_skip = case.rom.by_accuracy and not case.time.steady
 
     def attempt(choice: Choice) -> Trial:
@@ -111,7 +119,7 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
             best, idle = trial, 0
         else:
             idle += miss < min(plateau, best.error) < np.inf and count > tuning.FEW_POINTS
-        if best.error < goal or idle >= (1 if best.error < enough else tuning.TRIAL_PATIENCE):
+        if best.error < goal or idle >= (1 if best.suffices(case.rom.target) else tuning.TRIAL_PATIENCE):
             return best
     trial = attempt(choice)
     return trial if best is None or tuning.TRIAL_GAIN * trial.error < best.error else best
