@@ -97,6 +97,7 @@ def test_couette_flow_stays_exact_while_the_mesh_moves(scheme):
 
 
 @pytest.mark.parametrize(("scheme", "fluid_rate"), [("bdf1", (0.9, 1.1)), ("bdf2", (1.9, 2.6))])
+@pytest.mark.long
 def test_errors_against_the_exact_solution_fall_at_the_schemes_rate(tmp_path, scheme, fluid_rate):
     coarse, fine = (exact.errors(Bench(MPI.COMM_SELF, tmp_path), scheme, cells) for cells in (15, 30))
     rates = {side: np.log2(coarse[f"{side}_true"] / fine[f"{side}_true"]) for side in ("fluid", "solid")}

@@ -165,6 +165,7 @@ def test_a_reduced_run_has_the_maps_too(shop, beating, method):
     assert_same_maps(reduced.folder, beating.folder, 0.01)
 
 
+@pytest.mark.long
 def test_the_report_has_maps_and_overlaid_cycles_but_no_round_off(beating):
     page = write_report(MPI.COMM_SELF, beating.folder)
     pictures = {path.stem for path in (beating.folder / "report-pictures").iterdir()}

@@ -61,6 +61,7 @@ def shop(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["hyper", "lspg", "galerkin", "hybrid"])
+@pytest.mark.long
 def test_added_inertia_acts_as_a_denser_solid_does(shop, monkeypatch, method):
     short = {"time.end": 0.32}
     light, dense = (shop.run(short | {"solid.density": value}) for value in (2, 5))

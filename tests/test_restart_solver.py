@@ -89,6 +89,7 @@ def last_frame(path):
     return reader.read()
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_uninterrupted_history(tmp_path):
     assert len(list(kill_and_resume(tmp_path, kills=2))) == 2
 

@@ -121,10 +121,8 @@ class Projection:
     @property
     def typical_size(self) -> float:
         """Of the weighted unknowns, levels included. The kernel's rounding is in proportion to it."""
-        coordinates, weights = self.coordinates, self.weights.copy()
-        pressures = slice(coordinates.velocity_modes, coordinates.velocity_modes + coordinates.pressure_modes)
-        weights[pressures] = weights[pressures].max(initial=0)
-        return float(np.linalg.norm(self.training.states[:, coordinates.unknowns] * weights, axis=1).mean())
+        unknowns = self.training.states[:, self.coordinates.unknowns]
+        return float(np.linalg.norm(unknowns * self.weights, axis=1).mean())
 
     @cached_property
     def _at_mean(self) -> Linearisation:
