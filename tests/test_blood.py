@@ -143,7 +143,8 @@ def test_each_profile_keeps_its_flow_rate_through_an_inlet_that_widens(shop, met
     if method:
         result = shop.run(keys, shop.build(full, method=method, pod_tolerance=1e-10))
     assert result.history["rim_dy"][-1] == pytest.approx(0.1, rel=0.1)
-    assert result.history["fluid_left_flow_rate"] == pytest.approx(-1 - full.history["time"], rel=1e-4)
+    allowed = 3e-4 if method == "hyper" else 1e-4  # Its tables are in single precision.
+    assert result.history["fluid_left_flow_rate"] == pytest.approx(-1 - full.history["time"], rel=allowed)
     assert result.history["P_ux"] == pytest.approx(full.history["P_ux"], rel=2e-3)
 
 
