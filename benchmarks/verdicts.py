@@ -64,8 +64,8 @@ def _studies() -> dict[str, Study]:
 
 
 def _queries(study: Study) -> Iterator[Case]:
-    """Two inside the ranges, one just outside, and one for three times as long."""
-    for share, longer in ((0.16, 1), (0.63, 1), (1.15, 1), (0.37, 3)):
+    """Three inside the ranges, one just outside, and one for three times as long."""
+    for share, longer in ((0.16, 1), (0.63, 1), (1.15, 1), (0.37, 3), (0.88, 1)):
         values = {
             f"parameters.{name}": low + share * (high - low) for name, (low, high) in study.ranges.items()
         }
@@ -105,7 +105,7 @@ def _runs(bench: Bench, name: str, study: Study) -> Iterator[dict]:
 
 
 def verdicts(bench: Bench) -> None:
-    """The verdicts on 60 runs of good and bad models of five cases, against their true errors"""
+    """The verdicts on 75 runs of good and bad models of five cases, against their true errors"""
     runs = [run for name, study in _studies().items() for run in _runs(bench, name, study)]
     (bench.folder / "verdicts-runs.json").write_text(json.dumps(runs, indent=1))
     bench.note("runs", len(runs))

@@ -101,7 +101,11 @@ def test_the_reported_errors_neither_steer_nor_calibrate(tmp_path, monkeypatch, 
 
     def compare(comm, run, reference):
         found = compare_runs(comm, run, reference)
-        return replace(found, fluid=0.9) if reference.name.startswith(f"E={reported['E']:g}_") else found
+        return (
+            replace(found, fluid=0.9, against_variation={"velocity": 0.9})
+            if reference.name.startswith(f"E={reported['E']:g}_")
+            else found
+        )
 
     monkeypatch.setattr(validation, "compare_runs", compare)
     model = ModelFile(fsi_opt.train_model(case, honest.path))
