@@ -1,7 +1,7 @@
 """Errors of monitored columns, each against its own variation, so that a large level hides nothing."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -29,6 +29,11 @@ def monitored(history: History) -> dict[str, np.ndarray]:
     columns = {name: values for name, values in history.items() if _kind(name)}
     first, *others = [name for name in columns if name.endswith("_pressure")] or [""]
     return columns | {f"{first}{_LESS}{name}": columns[first] - columns[name] for name in others}
+
+
+def monitored_names(columns: Iterable[str]) -> list[str]:
+    """The names that `monitored` gives for a history with these columns."""
+    return list(monitored(dict.fromkeys(columns, np.zeros(0))))
 
 
 def variations(extremes: Mapping[str, tuple[float, float]], steady: bool) -> dict[str, float]:

@@ -12,7 +12,7 @@ from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import StepFailure
 from fsi_opt.rom import tuning
-from fsi_opt.rom.accuracy import monitored
+from fsi_opt.rom.accuracy import monitored_names
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.products import InnerProduct
 from fsi_opt.rom.trust import Evidence, judge
@@ -113,4 +113,4 @@ def assess(
     """
     if found is None:
         return {}, []
-    return judge(model, case, Evidence(found, dict.fromkeys(monitored(dict.fromkeys(columns, np.zeros(0))))))
+    return judge(model, case, Evidence(found, dict.fromkeys(monitored_names(columns))))

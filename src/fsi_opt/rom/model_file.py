@@ -262,6 +262,11 @@ class ModelFile:
                 file.attrs["figures"] = json.dumps(self.figures)
 
 
+def json_array(value: object) -> np.ndarray:
+    """JSON as bytes, for `Reduction.arrays`."""
+    return np.frombuffer(json.dumps(value).encode(), dtype=np.uint8)
+
+
 def local_prefix(region: int) -> str:
     """What begins the names of a region's arrays."""
     return f"region_{region}/" if region else ""

@@ -100,10 +100,6 @@ class SnapshotSet:
             index, {name: at for name, at in self.problem.layouts.items() if name in sides}
         )
 
-    def states(self, sides: Sequence[str] = ("fluid", "solid")) -> Iterator[State]:
-        """Every snapshot of every run."""
-        return (self.read(run, index, sides) for run in self.runs for index in run.indices)
-
     def arrays(self, name: str, most: int | None = None) -> Iterator[np.ndarray]:
         """One array of each run's snapshots, all or about `most`, such as "fluid/value" or "control"."""
         layout = self.problem.layouts.get(name.partition("/")[0])

@@ -1,6 +1,5 @@
 """Building a hyper-reduced model. Each rank of the team holds the whole problem."""
 
-import json
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -20,7 +19,7 @@ from fsi_opt.rom.hyper.modes import Decomposition
 from fsi_opt.rom.hyper.projection import Projection
 from fsi_opt.rom.hyper.regions import counts_for_energy, counts_for_error, find_regions, require_few_modes
 from fsi_opt.rom.hyper.trials import Trial, choose_points, trained_envelope
-from fsi_opt.rom.model_file import Reduction, local_prefix, model_changes, model_provenance
+from fsi_opt.rom.model_file import Reduction, json_array, local_prefix, model_changes, model_provenance
 from fsi_opt.rom.regression import Regression, parameter_ranges, unit_points
 from fsi_opt.rom.snapshot_set import SnapshotSet
 from fsi_opt.rom.team import Team
@@ -188,7 +187,7 @@ def _starts(projection: Projection, trial: Trial, cycle: bool) -> dict[str, np.n
         fit = Regression.fitted(projection.points, states * projection.scales)
     arrays = {
         "states": states,
-        "regression": np.frombuffer(json.dumps(asdict(fit)).encode(), dtype=np.uint8),
+        "regression": json_array(asdict(fit)),
         "times": np.array(times),
     }
     arrays["steps"] = np.array([each.steps for each in trajectories])

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fsi_opt.rom.accuracy import monitored, variations
+from fsi_opt.rom.accuracy import monitored, monitored_names, variations
 from fsi_opt.rom.hyper.dynamics import Dynamics
-from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.model_file import ModelFile, json_array
 from fsi_opt.rom.trust import Evidence
 
 
@@ -36,7 +36,7 @@ class Envelope:
         """For `Reduction.arrays`."""
         described = [self.free_path, [(check.key, check.load, check.variation) for check in self.checks]]
         arrays = {
-            "description": np.frombuffer(json.dumps(described).encode(), dtype=np.uint8),
+            "description": json_array(described),
             "bounds": self.bounds,
         }
         for index, check in enumerate(self.checks):
@@ -66,7 +66,7 @@ class Watch:
 
     def __init__(self, envelope: Envelope, dynamics: Dynamics, columns: Sequence[str]) -> None:
         self._envelope, self._dynamics, self._steady = envelope, dynamics, dynamics.case.time.steady
-        self._names = list(monitored(dict.fromkeys(columns, np.zeros(0))))
+        self._names = monitored_names(columns)
 
     def blank(self, start: float = -np.inf) -> np.ndarray:
         """The record of no steps. `start` is the time of the model's own start, if the run begins there."""

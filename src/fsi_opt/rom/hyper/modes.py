@@ -10,7 +10,7 @@ from fsi_opt.algebra.matrices import owned_rows, petsc_matrix
 from fsi_opt.rom import tuning
 from fsi_opt.rom.field_norms import SIDE_OF, FieldNorms, variation_squared
 from fsi_opt.rom.hyper.loads import Load
-from fsi_opt.rom.hyper.spectra import Energies, Spectrum
+from fsi_opt.rom.hyper.spectra import Energies, Spectrum, tolerance_factor
 from fsi_opt.rom.pod import Pod, remainder, repaired
 from fsi_opt.rom.products import InnerProduct, RieszMap, side_products
 from fsi_opt.rom.snapshot_set import SnapshotSet, TrainingRun
@@ -89,8 +89,7 @@ class Decomposition:
     def _condense(self, name: str, values: np.ndarray, steady: bool) -> tuple[np.ndarray, Energies]:
         """The mean, and the modes of what varies about it, each scaled by its root mean square."""
         product, count, mean = self._fields[name][0], values.shape[1], values.mean(axis=1, keepdims=True)
-        factor = tuning.SOLID_TOLERANCE_FACTOR if name == "displacement" else 1
-        pod = Pod(product, factor * self._tolerance)
+        pod = Pod(product, tolerance_factor(name) * self._tolerance)
         for first in range(0, count, tuning.POD_BATCH):
             interrupts.check(product.comm)
             pod.add(values[:, first : first + tuning.POD_BATCH] - mean)

@@ -14,7 +14,7 @@ from fsi_opt.rom.hyper.amplitudes import LoadSample
 from fsi_opt.rom.hyper.coordinates import Coordinates
 from fsi_opt.rom.hyper.kernel import Kernel, SampledIntegral
 from fsi_opt.rom.hyper.monitors import Monitors
-from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.model_file import ModelFile, json_array
 from fsi_opt.rom.regression import Regression
 
 
@@ -83,7 +83,7 @@ class Operators:
             "monitors": self.monitors.description,
             "prestress": self.prestress and (asdict(self.prestress[0]), self.prestress[1]),
         }
-        arrays = {"description": np.frombuffer(json.dumps(description | plain).encode(), dtype=np.uint8)}
+        arrays = {"description": json_array(description | plain)}
         arrays |= {
             name: getattr(self, name) for name in ("weights", "linear", "sampled_linear", "cheap_linear")
         }

@@ -43,19 +43,19 @@ class _Points:
             which = np.flatnonzero(self._owners[points] == owner)
             yield which, candidates, self._places[points[which]]
 
-    def _factors(self, points: np.ndarray, dtype: type = float) -> list[tuple[np.ndarray, ...]]:
+    def _factors(self, points: np.ndarray) -> list[tuple[np.ndarray, ...]]:
         """In blocks: which of `points`, and their tests and remainders as (outputs, points, ...)."""
         return [
             (
                 which[block],
-                *(a[places[block]].swapaxes(0, 1).astype(dtype, "C") for a in (c.tests, c.remainders)),
+                *(a[places[block]].swapaxes(0, 1).astype(float, "C") for a in (c.tests, c.remainders)),
             )
             for which, c, places in self._groups(points)
             for block in map(list, batched(range(len(which)), tuning.GRAM_ROWS // c.tests.shape[1]))
         ]
 
-    def gram(self, left: np.ndarray, right: np.ndarray, dtype: type = float) -> np.ndarray:
-        rights, result = self._factors(right, dtype), np.zeros((len(left), len(right)))
+    def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        rights, result = self._factors(right), np.zeros((len(left), len(right)))
 
         def rows(block: tuple[np.ndarray, ...]) -> np.ndarray:
             interrupts.check(MPI.COMM_SELF)
@@ -66,7 +66,7 @@ class _Points:
                 found[:, which] = products.reshape(*a.shape[:2], *c.shape[:2]).sum(axis=0).sum(axis=1)
             return found
 
-        lefts = self._factors(left, dtype)
+        lefts = self._factors(left)
         for (which, *_), found in zip(lefts, self._team.map(rows, lefts), strict=True):
             result[which] = found
         return result

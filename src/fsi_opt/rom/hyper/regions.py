@@ -7,7 +7,7 @@ import numpy as np
 from fsi_opt.case import Case
 from fsi_opt.errors import InputError
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.spectra import Spectrum
+from fsi_opt.rom.hyper.spectra import Spectrum, tolerance_factor
 
 type Spectra = dict[str, Spectrum]
 
@@ -23,7 +23,7 @@ class ParameterRegion:
 def counts_for_energy(spectra: Spectra, runs: list[int], tolerance: float) -> dict[str, int]:
     """The modes that `rom.pod_tolerance` asks for."""
     return {
-        name: spectrum.of(runs).count_for_energy(tolerance * _solid_factor(name))
+        name: spectrum.of(runs).count_for_energy(tolerance * tolerance_factor(name))
         for name, spectrum in spectra.items()
     }
 
@@ -32,14 +32,10 @@ def counts_for_error(spectra: Spectra, runs: list[int], error: float) -> dict[st
     """The modes that miss at most a share of each run's variation; and more of them, while they are few."""
     counts = {}
     for name, spectrum in spectra.items():
-        local, share = spectrum.of(runs), error * np.sqrt(_solid_factor(name))
+        local, share = spectrum.of(runs), error * np.sqrt(tolerance_factor(name))
         cheap = min(local.count_for_error(share / tuning.CHEAP_MODES_GAIN), tuning.CHEAP_MODES)
         counts[name] = min(max(local.count_for_error(share), cheap), tuning.MOST_MODES)
     return counts
-
-
-def _solid_factor(name: str) -> float:
-    return tuning.SOLID_TOLERANCE_FACTOR if name == "displacement" else 1.0
 
 
 def find_regions(spectra: Spectra, points: np.ndarray, error: float) -> list[ParameterRegion]:
@@ -80,7 +76,7 @@ def require_few_modes(case: Case, spectra: Spectra, regions: list[ParameterRegio
         for local in (spectrum.of(region.runs) for region in regions):
             if tolerance is not None:
                 needed, most = (
-                    local.count_for_energy(tolerance * _solid_factor(name)),
+                    local.count_for_energy(tolerance * tolerance_factor(name)),
                     tuning.MOST_MODES_ASKED,
                 )
                 asked = f"rom.pod_tolerance = {tolerance:g}"

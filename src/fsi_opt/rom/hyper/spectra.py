@@ -8,6 +8,11 @@ import numpy as np
 from fsi_opt.rom import tuning
 
 
+def tolerance_factor(name: str) -> float:
+    """The energy that a field's modes may leave out, over that of the fluid's."""
+    return tuning.SOLID_TOLERANCE_FACTOR if name == "displacement" else 1.0
+
+
 class Energies(NamedTuple):
     """Of one field in one run, as mean squares over its snapshots."""
 

@@ -12,7 +12,7 @@ from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.parallel import Distributed, from_root
 from fsi_opt.rom import indicator
-from fsi_opt.rom.accuracy import monitored
+from fsi_opt.rom.accuracy import monitored_names
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Steps
 from fsi_opt.rom.hyper.dynamics import StepBatch, TimeLevel
@@ -143,8 +143,7 @@ class HyperSolver(TimeStepper):
         if defect is None:
             return {}
         evidence = self.evidence()
-        asked = monitored(dict.fromkeys(self._columns, np.zeros(0)))
-        variations = {name: evidence.variations.get(name) for name in asked}
+        variations = {name: evidence.variations.get(name) for name in monitored_names(self._columns)}
         verdict, notes = judge(
             self._model, self._case, replace(evidence, defect=defect, variations=variations)
         )
