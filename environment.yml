@@ -7,6 +7,7 @@ dependencies:
   - mpich
   - petsc=*=real*
   - petsc4py
+  - slepc4py
   - mpi4py
   - python-gmsh
   - h5py>=3.11=mpi_mpich*
