@@ -1,6 +1,6 @@
 """Expressions in position, time and parameters, compiled once to NumPy closures. Nothing is executed."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -221,6 +221,33 @@ class Expression:
             operations = [ARITHMETIC[symbol] for symbol in node.operators]
         rest = "".join(f" {op} {term.canonical}" for op, term in zip(node.operators, terms[1:], strict=True))
         return _apply(operations, terms, f"({terms[0].canonical}{rest})")
+
+
+class Formula(Expression):
+    """An expression that may also read some named arrays, as an objective reads a history's columns."""
+
+    def __init__(self, tree: Node, scope: Scope, variables: Collection[str]) -> None:
+        self.text, self.names, self._scope, self._files, self._lookups = "", set(), scope, [], {}
+        self._variables = variables
+        self._values: Mapping[str, np.ndarray] = {}
+        with np.errstate(all="ignore"):
+            self._term = self._compile(tree)
+
+    def linearise(
+        self, values: Mapping[str, np.ndarray], t: float | np.ndarray = 0.0
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Its value at each time, and its derivative by each variable and parameter that it mentions."""
+        self._values, at = values, (np.zeros((1, 0)), np.asarray(t, dtype=float))
+        names, zero = sorted(self.names.difference("t")), np.zeros(np.shape(t))
+        with np.errstate(all="ignore"):
+            partials = {name: self._term.forward(*at, {name: 1.0})[1] + zero for name in names}
+            return self._term.evaluate(*at) + zero, partials
+
+    def _name(self, name: str) -> _Term:
+        if name not in self._variables:
+            return super()._name(name)
+        self.names.add(name)
+        return _leaf(lambda x, t: self._values[name], name)
 
 
 class _Derivative(Expression):
