@@ -9,18 +9,24 @@ from fsi_opt.geometries.builder import (
     Size,
     name_groups,
     point,
+    require_below,
     set_cell_size,
     structured_surface,
     surface,
 )
 
-LENGTH, HEIGHT = 10.0, 2.5
-FRONT, BACK, TOP = 2.0, 2.2, 1.0
 # The fluid's cells on `coarse`: at the beam, far from it, and their growth per unit distance.
 NEAR_SIZE, FAR_SIZE, GROWTH = 0.1, 0.23, 0.07
 
 
 class Geometry(Builder):
+    dimensions = ("height", "thickness", "position", "channel_length", "channel_height")
+
+    height: Size = 1.0
+    thickness: Size = 0.2
+    position: Size = 2.0  #: from the inlet to the beam's front
+    channel_length: Size = 10.0
+    channel_height: Size = 2.5
     size_factor: Size = 1.0  #: multiplies the size of the fluid's cells
 
     @property
@@ -28,16 +34,25 @@ class Geometry(Builder):
         return self.by_resolution(1, 2, 4)
 
     def cell_estimate(self) -> float:
-        return 1600 * (self._refinement / self.size_factor) ** 2
+        return 64 * self.channel_length * self.channel_height * (self._refinement / self.size_factor) ** 2
 
     def _size(self, x: float, y: float) -> float:
-        distance = hypot(max(FRONT - x, x - BACK, 0), max(y - TOP, 0))
+        front, back = self.position, self.position + self.thickness
+        distance = hypot(max(front - x, x - back, 0), max(y - self.height, 0))
         return self.size_factor / self._refinement * min(NEAR_SIZE + GROWTH * distance, FAR_SIZE)
 
-    def build(self) -> None:
+    def draw(self) -> None:
         line = gmsh.model.geo.addLine
-        floor = [(0.0, 0.0), (FRONT, 0.0), (FRONT, TOP), (BACK, TOP), (BACK, 0.0), (LENGTH, 0.0)]
-        corners = [point(x, y) for x, y in [*floor, (LENGTH, HEIGHT), (0, HEIGHT)]]
+        near, far, top, length = (
+            self.position,
+            self.position + self.thickness,
+            self.height,
+            self.channel_length,
+        )
+        require_below("height", top, self.channel_height, "the channel_height")
+        require_below("position plus thickness", far, length, "the channel_length")
+        floor = [(0.0, 0.0), (near, 0.0), (near, top), (far, top), (far, 0.0), (length, 0.0)]
+        corners = [point(x, y) for x, y in [*floor, (length, self.channel_height), (0, self.channel_height)]]
         outline = [line(start, end) for start, end in zip(corners, corners[1:] + corners[:1], strict=True)]
         before, front, tip, back, after, outlet, ceiling, inlet = outline
         clamp = line(corners[1], corners[4])

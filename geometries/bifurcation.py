@@ -34,6 +34,18 @@ class Vessel(NamedTuple):
 
 
 class Geometry(Builder):
+    dimensions = (
+        "wall_thickness",
+        "bulb_radius",
+        *(
+            f"{vessel}_{size}"
+            for vessel in ("common", "internal", "external")
+            for size in ("radius", "length")
+        ),
+        "internal_angle",
+        "external_angle",
+    )
+
     size_factor: Size = 1.0
     wall_thickness: Size = 0.6e-3
     bulb_radius: Size = 3.7e-3
@@ -65,11 +77,14 @@ class Geometry(Builder):
         volume = sum(pi / 2 * (one.radius + wall) ** 2 * one.length for one in vessels)
         return 4 * (volume + 2 * pi / 3 * (self.bulb_radius + wall) ** 3) / self._size**3
 
-    def build(self) -> None:
+    @property
+    def unit(self) -> float:
+        """OpenCASCADE's tolerances are absolute, so the shape is drawn at a size that suits them."""
+        return self.common_radius / 3
+
+    def draw(self) -> None:
         self._check_dimensions()
-        occ, mesh = gmsh.model.occ, gmsh.model.mesh
-        # OpenCASCADE's tolerances are absolute, so the shape is drawn at a size that suits them.
-        unit = self.common_radius / 3
+        occ, unit = gmsh.model.occ, self.unit
         lumen, whole = self._half_body(0, unit), self._half_body(self.wall_thickness, unit)
         wall, _ = occ.cut(whole, lumen, removeTool=False)
         volumes, (lumen, wall) = occ.fragment(lumen, wall)
@@ -82,9 +97,11 @@ class Geometry(Builder):
 
         gmsh.option.setNumber("Mesh.MeshSizeMax", self._size / unit)
         gmsh.option.setNumber("Mesh.MeshSizeMin", 0.7 * self._size / unit)
-        mesh.generate(3)
+
+    def generate(self) -> None:
+        super().generate()
         _untangle()
-        mesh.affineTransform((unit * np.eye(3, 4)).ravel())
+        gmsh.model.mesh.affineTransform((self.unit * np.eye(3, 4)).ravel())
 
     def _check_dimensions(self) -> None:
         """Refuse a shape in which a vessel does not start inside the bulb, or has no free end."""

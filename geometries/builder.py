@@ -2,10 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import gmsh
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from fsi_opt.errors import InputError
 
 Size = Annotated[float, Field(ge=1e-9, le=1e9)]
 Count = Annotated[int, Field(gt=0, le=10**9)]
@@ -15,6 +17,9 @@ class Builder(BaseModel):
     """A geometry with its options."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    #: The options that are lengths or angles of the shape. The others say how it is meshed.
+    dimensions: ClassVar[tuple[str, ...]] = ()
 
     resolution: Literal["coarse", "medium", "fine"] = "coarse"
 
@@ -27,12 +32,32 @@ class Builder(BaseModel):
         return {"coarse": coarse, "medium": medium, "fine": fine}[self.resolution]
 
     @abstractmethod
-    def build(self) -> None:
+    def draw(self) -> None:
         """Draw the geometry in gmsh's current model, with its groups and cell sizes."""
+
+    @property
+    def unit(self) -> float:
+        """The length that is drawn as 1."""
+        return 1.0
+
+    def generate(self) -> None:
+        """Mesh what was drawn."""
+        gmsh.model.mesh.generate(gmsh.model.getDimension())
+
+    def build(self) -> None:
+        """Draw it and mesh it."""
+        self.draw()
+        self.generate()
 
     @abstractmethod
     def cell_estimate(self) -> float:
         """Roughly how many cells the mesh will have."""
+
+
+def require_below(name: str, value: float, limit: float, reason: str) -> None:
+    """Refuse dimensions that do not make the shape."""
+    if value >= limit:
+        raise InputError(f"{name} must be less than {limit:g}, {reason}. It is {value:g}.")
 
 
 def point(x: float, y: float) -> int:

@@ -12,11 +12,15 @@ from fsi_opt.geometries.builder import Builder, Count, Extrusion, Size, name_gro
 
 LENGTH, RADIUS, THICKNESS = 0.05, 0.005, 0.001
 # The fluid is a core block inside a ring, across which the cells thin by this factor.
-CORE_RADIUS, CORE_CORNER_RADIUS, GRADING = 0.5 * RADIUS, 0.6 * RADIUS, 4.0
+# The core's radii are shares of the tube's.
+CORE_RADIUS, CORE_CORNER_RADIUS, GRADING = 0.5, 0.6, 4.0
 
 
 class Geometry(Builder):
+    dimensions = ("length", "radius", "thickness")
+
     length: Size = LENGTH
+    radius: Size = RADIUS  #: of the fluid
     thickness: Size = THICKNESS
     axial: Count | None = None
     around: Annotated[Count, Field(ge=2)] | None = None  #: along the quarter circle
@@ -33,7 +37,7 @@ class Geometry(Builder):
         axial, around, radial, wall = self._counts
         return axial * around * (around / 4 + radial + wall) * (6 if self.cell_type == "tetrahedron" else 1)
 
-    def build(self) -> None:
+    def draw(self) -> None:
         geo = gmsh.model.geo
         axial, around, radial, wall = self._counts
         hexahedra = self.cell_type == "hexahedron"
@@ -43,14 +47,14 @@ class Geometry(Builder):
         def ring(on_axes: float, between: float) -> list[int]:
             return [point(on_axes, 0), point(between * cos(split), between * sin(split)), point(0, on_axes)]
 
-        centre, inside = point(0, 0), ring(CORE_RADIUS, CORE_CORNER_RADIUS)
+        centre, inside = point(0, 0), ring(CORE_RADIUS * self.radius, CORE_CORNER_RADIUS * self.radius)
         inner_curves = [geo.addLine(start, end) for start, end in pairwise(inside)]
         symmetry = [geo.addLine(centre, inside[0]), geo.addLine(centre, inside[2])]
         fluid = [structured_surface([*inner_curves, -symmetry[1], symmetry[0]], *sectors, hexahedra)]
         solid: list[int] = []
         # Each layer of the wall has arcs of its own, so that its cells are curved on both sides.
         for layer in range(wall + 1):
-            radius = RADIUS + self.thickness * layer / wall
+            radius = self.radius + self.thickness * layer / wall
             outside = ring(radius, radius)
             arcs = [geo.addCircleArc(start, centre, end) for start, end in pairwise(outside)]
             spokes = [geo.addLine(start, end) for start, end in zip(inside, outside, strict=True)]
@@ -69,9 +73,11 @@ class Geometry(Builder):
         name_groups(2, {"inlet": fluid, "outlet": body.tops(fluid), "ends": solid + body.tops(solid)})
         swept = {"outer": arcs, "symmetry": symmetry, "interface": interface}
         name_groups(2, {name: body.sides(curves) for name, curves in swept.items()})
-        gmsh.model.mesh.generate(3)
-        if not hexahedra:
-            for volume in body.volumes(solid):
+
+    def generate(self) -> None:
+        super().generate()
+        if self.cell_type == "tetrahedron":
+            for _, volume in gmsh.model.getEntitiesForPhysicalName("solid"):
                 _bend_edges(volume)
 
 

@@ -9,6 +9,8 @@ from fsi_opt.geometries.builder import Builder, Count, Extrusion, Size, name_gro
 
 
 class Geometry(Builder):
+    dimensions = ("depth",)
+
     cells: Count | None = None  #: per unit length
     cell_type: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] = "triangle"
     depth: Size = 0.25  #: in z, for the 3D cell types
@@ -30,7 +32,7 @@ class Geometry(Builder):
         }
         return 1.25 * self._cells**2 * split[self.cell_type]
 
-    def build(self) -> None:
+    def draw(self) -> None:
         line = gmsh.model.geo.addLine
         left, right = ([point(x, y) for y in (0, 1, 1.25)] for x in (0, 1))
         bottom, interface, top = (line(start, end) for start, end in zip(left, right, strict=True))

@@ -183,6 +183,11 @@ def _parameters(value: Any, info: ValidationInfo) -> dict[str, float]:
     return dict(scope.parameters)
 
 
+def _is_bundled(info: ValidationInfo) -> bool:
+    """Whether the options being read are a builder's. Those of a .geo script keep their letter case."""
+    return info.data.get("geometry") is not None
+
+
 def _option(value: Any, info: ValidationInfo) -> Any:
     """A geometry's option, whose type only its builder knows: a flag, a word, a number or several."""
     if isinstance(value, list):
@@ -192,18 +197,20 @@ def _option(value: Any, info: ValidationInfo) -> Any:
     if value is None:
         return None
     if re.fullmatch(r"[^\W\d]\w*", value) and value not in (*(info.context or Scope()).parameters, "pi"):
-        return {"true": True, "false": False}.get(value.lower(), value.lower())
+        return {"true": True, "false": False}.get(
+            value.lower(), value.lower() if _is_bundled(info) else value
+        )
     number = _number(value, info)
     return int(number) if number.is_integer() and abs(number) < 1e15 and "." not in value else number
 
 
-def _option_names(value: Any) -> Any:
+def _option_names(value: Any, info: ValidationInfo) -> Any:
     """Builders name their options in lower case. An empty option stands for its default."""
     if not isinstance(value, dict):
         return value
     options: dict[str, Any] = {}
     for typed, setting in value.items():
-        name = re.sub("[ -]", "_", typed.lower())
+        name = re.sub("[ -]", "_", typed.lower()) if _is_bundled(info) else typed
         if name in options:
             raise Problem((typed,), f"duplicate key: {name} is set twice.")
         options[name] = setting

@@ -3,11 +3,14 @@
 import logging
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
 import threading
 import time
+import traceback
+import weakref
 from collections.abc import Callable, Mapping
 from logging.handlers import BufferingHandler
 from pathlib import Path
@@ -68,8 +71,57 @@ def call_apart[T](
             child.wait()
         if child.returncode or not answer.exists():
             raise NoAnswer(child.returncode, errors.read_text(errors="replace"))
-        outcome: T | FsiError
-        outcome, messages = pickle.loads(answer.read_bytes())
+        outcome: T = _unpacked(answer.read_bytes())
+    return outcome
+
+
+class Worker:
+    """For many short calls. One process does the imports, and each call runs in a fork of that."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def call[T](self, function: Callable[..., T], *arguments: Any, meanwhile: Callable[[], object]) -> T:
+        """As `call_apart`."""
+        process = self._process if self._process and self._process.poll() is None else self._start()
+        assert process.stdin is not None
+        assert process.stdout is not None
+        with TemporaryDirectory() as folder:
+            call, answer, errors = (Path(folder, name) for name in ("call", "answer", "errors"))
+            call.write_bytes(pickle.dumps((function, arguments)))
+            errors.touch()
+            try:
+                process.stdin.write(os.fsencode(folder) + b"\n")
+                while not select.select([process.stdout], [], [], 1)[0]:
+                    meanwhile()
+                status = int(process.stdout.readline() or process.wait())
+            except BaseException:
+                _end(process)
+                raise
+            if status or not answer.exists():
+                raise NoAnswer(status, errors.read_text(errors="replace"))
+            outcome: T = _unpacked(answer.read_bytes())
+        return outcome
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            env=child_environment(),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+        )
+        weakref.finalize(self, _end, self._process)
+        return self._process
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    with process:  # which closes its pipes, and waits
+        process.kill()
+
+
+def _unpacked(answer: bytes) -> Any:
+    outcome, messages = pickle.loads(answer)
     for name, level, message in messages:
         logging.getLogger(name).log(level, "%s", message)
     if isinstance(outcome, FsiError):
@@ -96,7 +148,31 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
+def _serve() -> None:
+    """A Worker's process: for each line, which names a folder, answer the call in it and print a status."""
+    server = os.getpid()
+    for line in sys.stdin.buffer:
+        folder = Path(os.fsdecode(line[:-1]))
+        pickle.loads((folder / "call").read_bytes())  # for its imports, which later calls inherit
+        if not (child := os.fork()):
+            try:
+                os.dup2(os.open(os.devnull, os.O_RDWR), 0)
+                os.dup2(0, 1)
+                os.dup2(os.open(folder / "errors", os.O_WRONLY), 2)
+                threading.Thread(target=_end_with, args=[server], daemon=True).start()
+                _answer(folder / "call", folder / "answer")
+                os._exit(0)
+            except BaseException:
+                traceback.print_exc()
+            finally:
+                os._exit(1)
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+
+
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python would wait for a long library call to return
+    if len(sys.argv) == 1:
+        _serve()
+        sys.exit()
     threading.Thread(target=_end_with, args=[int(sys.argv[3])], daemon=True).start()
     _answer(Path(sys.argv[1]), Path(sys.argv[2]))

@@ -87,6 +87,22 @@ def refuse_folds(shape: str, points: np.ndarray, cells: np.ndarray, facets: np.n
         )
 
 
+def shape_quality(shape: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Each cell's least Jacobian over its mean size to the same power: zero if flat, negative if inverted."""
+    lagrange, dimension = element(shape), DIMENSION[shape]
+    # A little inside the cell, since a quadrilateral may have a straight corner.
+    places = 0.95 * lagrange.points + 0.05 * lagrange.points.mean(axis=0)
+    gradients, nodes = lagrange.tabulate(1, places)[1:, :, :, 0].transpose(1, 0, 2), points[cells]
+    least, squares = np.full(len(cells), np.inf), np.zeros(len(cells))
+    for gradient in gradients:
+        jacobians = gradient @ nodes
+        least, squares = (
+            np.minimum(least, np.linalg.det(jacobians)),
+            squares + (jacobians**2).sum(axis=(1, 2)),
+        )
+    return np.asarray(least / (squares / (dimension * len(places))) ** (dimension / 2))
+
+
 def _jacobian_range(shape: str, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's least and greatest Jacobian on a lattice, relative to its size."""
     dimension = DIMENSION[shape]

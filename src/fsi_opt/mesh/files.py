@@ -4,6 +4,7 @@ from pathlib import Path
 
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.contents import Contents, MissingFile, join
+from fsi_opt.mesh.geo_constants import Constants
 from fsi_opt.mesh.grids import Grid, require_attribute, tagged_contents
 from fsi_opt.mesh.source import SourceMesh, assemble
 
@@ -13,17 +14,23 @@ _FORMATS = (
 )
 
 
-def read_files(paths: tuple[Path, ...], attribute: str | None, must_have_it: bool = True) -> SourceMesh:
+def read_files(
+    paths: tuple[Path, ...],
+    attribute: str | None,
+    must_have_it: bool = True,
+    constants: Constants | None = None,
+) -> SourceMesh:
     """The one mesh that these files make up. The suffix alone decides how a file is read.
 
     `attribute` is `mesh.attribute`, which unless `must_have_it` may be meant for another mesh.
+    `constants` are for the .geo scripts.
     """
     grids: list[Grid] = []
     parts: list[Contents] = []
     surfaces: list[Path] = []
     try:
         for path in paths:
-            _read(path, attribute, grids, parts, surfaces)
+            _read(path, attribute, constants or {}, grids, parts, surfaces)
         if attribute is not None and grids and must_have_it:
             require_attribute(grids, attribute)
         parts += tagged_contents(grids, attribute)
@@ -40,7 +47,12 @@ def read_files(paths: tuple[Path, ...], attribute: str | None, must_have_it: boo
 
 
 def _read(
-    path: Path, attribute: str | None, grids: list[Grid], parts: list[Contents], surfaces: list[Path]
+    path: Path,
+    attribute: str | None,
+    constants: Constants,
+    grids: list[Grid],
+    parts: list[Contents],
+    surfaces: list[Path],
 ) -> None:
     """Add what a file holds to one of the lists."""
     if not path.exists():
@@ -49,7 +61,7 @@ def _read(
         case ".msh" | ".geo" as suffix:
             from fsi_opt.mesh.gmsh_file import read_geo, read_msh
 
-            parts.append(read_geo(path) if suffix == ".geo" else read_msh(path))
+            parts.append(read_geo(path, constants) if suffix == ".geo" else read_msh(path))
         case ".xdmf" | ".xmf":
             from fsi_opt.mesh.xdmf_file import read_xdmf
 

@@ -3,6 +3,7 @@
 gmsh's optimisers do not repeat to the last bit, and no hash of the nodes forgives that. So the text also has
 a few sums of the coordinates with fixed random weights, whose differences estimate the distance between two
 meshes. Its words are: a hash of nodes and cells, a hash of the cells, the coordinates' norm, and those sums.
+A mesh that was moved to another shape adds the words of the one that it was moved from.
 """
 
 import hashlib
@@ -15,6 +16,7 @@ from fsi_opt.mesh.domain import RegionMesh
 #: Two meshes are the same if their coordinates differ by less than this share of their norm.
 _ROUND_OFF = 1e-11
 _SUMS = 8
+_MOVED = " moved from "
 
 
 def fingerprint(regions: Mapping[str, RegionMesh]) -> str:
@@ -41,11 +43,25 @@ def same_mesh(first: str, second: str) -> bool:
     """Whether two fingerprints are of the same cells, with the same nodes up to round-off."""
     if exact_hash(first) == exact_hash(second):
         return True
-    ours, theirs = first.split()[1:], second.split()[1:]
+    ours, theirs = (text.partition(_MOVED)[0].split()[1:] for text in (first, second))
     if not len(ours) == len(theirs) == 2 + _SUMS or ours[0] != theirs[0]:
         return False
     distance = np.linalg.norm(np.array(ours[2:], dtype=float) - np.array(theirs[2:], dtype=float))
     return bool(distance <= _ROUND_OFF * float(ours[1]))
+
+
+def moved_from(own: str, original: str) -> str:
+    """The fingerprint of a mesh that is another with its nodes moved."""
+    return own + _MOVED + original.rpartition(_MOVED)[2]
+
+
+def is_moved(text: str) -> bool:
+    return _MOVED in text
+
+
+def same_origin(first: str, second: str) -> bool:
+    """Whether two meshes are the same, or were moved from the same. Then one's fields fit the other."""
+    return same_mesh(first, second) or same_mesh(first.rpartition(_MOVED)[2], second.rpartition(_MOVED)[2])
 
 
 def _weights(seed: int, count: int) -> np.ndarray:

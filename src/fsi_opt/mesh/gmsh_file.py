@@ -4,7 +4,9 @@ import logging
 import re
 import signal
 from codecs import BOM_UTF8
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryDirectory
@@ -15,6 +17,7 @@ import numpy as np
 from fsi_opt.errors import InputError, Stopped
 from fsi_opt.mesh.apart import NoAnswer, call_apart
 from fsi_opt.mesh.contents import Block, Contents, from_vtk_order, split_by_tag
+from fsi_opt.mesh.geo_constants import Constants
 from fsi_opt.mesh.gmsh_model import current_mesh, generate, gmsh_session
 from fsi_opt.mesh.shapes import DIMENSION
 
@@ -37,23 +40,70 @@ _LEFT_IN_GMSH_ORDER = {
 }
 
 
-def read_geo(path: Path) -> Contents:
-    """Run the script and mesh its model, at second order unless the script says otherwise."""
+@dataclass(frozen=True)
+class Script:
+    """A .geo file with values for its constants. Use it in a process of its own: a script can end its
+    process, and its macros outlive gmsh's session.
+    """
+
+    path: Path
+    constants: Constants
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    def draw(self) -> float:
+        """Run it in gmsh's current model. Returns the length that is drawn as 1."""
+        for name, value in self.constants.items():
+            if isinstance(value, str):
+                gmsh.parser.setString(name, [value])
+            else:
+                gmsh.parser.setNumber(name, value)
+        gmsh.logger.start()
+        with _with_line_end(self.path) as path:
+            # Unlike gmsh.open, this does not also run a neighbouring .opt file.
+            gmsh.parser.parse(str(path))
+        gmsh.model.occ.synchronize()
+        gmsh.model.geo.synchronize()
+        # gmsh applies this factor only as it saves a mesh.
+        return float(gmsh.option.getNumber("Mesh.ScalingFactor"))
+
+    def generate(self) -> float:
+        """Mesh what was drawn. Returns the factor that the nodes' coordinates still need."""
+        # RefineMesh leaves first-order cells, whatever order was asked for.
+        if any("Refining mesh" in line for line in gmsh.logger.get()):
+            gmsh.model.mesh.setOrder(int(gmsh.option.getNumber("Mesh.ElementOrder")))
+        generate()
+        return float(gmsh.option.getNumber("Mesh.ScalingFactor"))
+
+
+@contextmanager
+def _with_line_end(path: Path) -> Iterator[Path]:
+    """gmsh silently runs only the first command of a last line that has no line end."""
     script = path.read_bytes()
     if script.rpartition(b"\n")[2].count(b";") < 2:
-        return _run_apart(path, path.name)
-    # gmsh silently runs only the first command of a last line that has no line end. The mended copy
-    # must lie beside the script, to find the files that it includes.
+        yield path
+        return
+    # The mended copy must lie beside the script, to find the files that it includes.
     with NamedTemporaryFile(dir=path.parent, prefix=f".{path.stem}-", suffix=".geo") as copy:
         copy.write(script + b"\n")
         copy.flush()
-        return _run_apart(Path(copy.name), path.name)
+        yield Path(copy.name)
 
 
-def _run_apart(path: Path, name: str) -> Contents:
-    """A script can end its process, and its macros outlive gmsh's session."""
+def read_geo(path: Path, constants: Constants) -> Contents:
+    """Run the script and mesh its model, at second order unless the script says otherwise."""
+    # Mended here, where the copy is removed even if the script ends its process.
+    with _with_line_end(path) as whole, explaining_exit(path.name):
+        return call_apart(_run_geo, Script(whole, constants), path.name, meanwhile=stop_if_asked)
+
+
+@contextmanager
+def explaining_exit(name: str) -> Iterator[None]:
+    """Say why the process in which gmsh worked on `name` ended without an answer."""
     try:
-        return call_apart(_run_geo, path, name, meanwhile=_stop_if_asked)
+        yield
     except NoAnswer as error:
         if -error.status in (signal.SIGINT, signal.SIGTERM):
             raise Stopped(f"Stopped on request, while meshing {name}.") from None
@@ -64,7 +114,7 @@ def _run_apart(path: Path, name: str) -> Contents:
         raise InputError(cause.strip()) from None
 
 
-def _stop_if_asked() -> None:
+def stop_if_asked() -> None:
     # Imported here, or the process that meshes would start MPI.
     from mpi4py import MPI
 
@@ -73,24 +123,16 @@ def _stop_if_asked() -> None:
     interrupts.check(MPI.COMM_SELF)
 
 
-def _run_geo(path: Path, name: str) -> Contents:
+def _run_geo(script: Script, name: str) -> Contents:
     with gmsh_session():
-        gmsh.logger.start()
         try:
-            # Unlike gmsh.open, this does not also run a neighbouring .opt file.
-            gmsh.parser.parse(str(path))
-            gmsh.model.occ.synchronize()
-            gmsh.model.geo.synchronize()
-            # RefineMesh leaves first-order cells, whatever order was asked for.
-            if any("Refining mesh" in line for line in gmsh.logger.get()):
-                gmsh.model.mesh.setOrder(int(gmsh.option.getNumber("Mesh.ElementOrder")))
-            generate()
+            script.draw()
+            factor = script.generate()
         finally:
             _pass_on_warnings(name)
         mesh = current_mesh(name)
         assert mesh.points is not None
-        # gmsh applies this factor only as it saves a mesh.
-        return replace(mesh, points=mesh.points * gmsh.option.getNumber("Mesh.ScalingFactor"))
+        return replace(mesh, points=mesh.points * factor)
 
 
 def _pass_on_warnings(name: str) -> None:

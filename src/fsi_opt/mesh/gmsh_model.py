@@ -41,24 +41,29 @@ def generate() -> None:
 
 def current_mesh(file: str) -> Contents:
     """The elements of the model's physical groups, and all of its cells if none of those could hold any."""
-    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    by_tag = np.argsort(tags)
-    sorted_tags = tags[by_tag]
-
-    def blocks_of(dimension: int, entity: int) -> Iterator[Block]:
-        kinds, _, node_tags = gmsh.model.mesh.getElements(dimension, entity)
-        for kind, flat in zip(kinds, node_tags, strict=True):
-            yield _block(kind, np.searchsorted(sorted_tags, flat))
-
+    tags, points = current_nodes()
     blocks = [
         replace(block, number=int(number), name=gmsh.model.getPhysicalName(dimension, number))
         for dimension, number in gmsh.model.getPhysicalGroups()
         for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, number)
-        for block in blocks_of(dimension, abs(entity))
+        for block in blocks_of(dimension, abs(entity), tags)
     ]
     if all(DIMENSION[block.shape] < 2 for block in blocks):
-        blocks += list(blocks_of(3, -1)) or blocks_of(2, -1)
-    return Contents(file, coordinates.reshape(-1, 3)[by_tag], blocks)
+        blocks += blocks_of(3, -1, tags) or blocks_of(2, -1, tags)
+    return Contents(file, points, blocks)
+
+
+def current_nodes() -> tuple[np.ndarray, np.ndarray]:
+    """gmsh's tags of the nodes, ascending, and their coordinates."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    by_tag = np.argsort(tags)
+    return tags[by_tag], coordinates.reshape(-1, 3)[by_tag]
+
+
+def blocks_of(dimension: int, entity: int, tags: np.ndarray) -> list[Block]:
+    """The elements of an entity, or of all for -1, with their nodes numbered by their places in `tags`."""
+    kinds, _, node_tags = gmsh.model.mesh.getElements(dimension, entity)
+    return [_block(kind, np.searchsorted(tags, flat)) for kind, flat in zip(kinds, node_tags, strict=True)]
 
 
 def _block(kind: int, flat_nodes: np.ndarray) -> Block:

@@ -17,6 +17,7 @@ from fsi_opt.mesh.contents import MissingFile
 from fsi_opt.mesh.domain import INTERFACE, Domain, ProbeSite, RegionMesh
 from fsi_opt.mesh.files import read_files
 from fsi_opt.mesh.fingerprint import exact_hash, fingerprint
+from fsi_opt.mesh.geo_constants import geo_constants
 from fsi_opt.mesh.overlap import GAP
 from fsi_opt.mesh.packed import carried_mesh
 from fsi_opt.mesh.probes import ProbeFinder, covered, points_behind
@@ -38,15 +39,18 @@ _COINCIDE = (
 
 def load_domain(case: Case) -> Domain:
     """Build or read the case's meshes, check them against the case, and cut out the two regions."""
-    return _domain(case, load_sources(case))
+    return domain_from(case, load_sources(case))
 
 
 def stored_domain(case: Case) -> Domain:
     """The domain of a run's or a model's own case: from its copy of the mesh, whatever became of the file."""
-    return _domain(case, {key: carried_mesh(case, key) or load_source(case, key) for key in _meshes(case)})
+    return domain_from(
+        case, {key: carried_mesh(case, key) or load_source(case, key) for key in _meshes(case)}
+    )
 
 
-def _domain(case: Case, sources: dict[str, SourceMesh]) -> Domain:
+def domain_from(case: Case, sources: dict[str, SourceMesh]) -> Domain:
+    """The domain of a case on meshes that stand in for its own, keyed as `load_sources` gives them."""
     dimension = next(iter(sources.values())).dimension
     case.check_dimension(dimension)
     cells = _region_cells(case, sources)
@@ -114,9 +118,10 @@ def load_source(case: Case, key: str) -> SourceMesh:
         from fsi_opt.mesh.bundled import build_bundled  # which is slow to import
 
         return build_bundled(case)
+    constants = geo_constants(case)
     with _blame(case, *_mesh_key(case, key)):
         try:
-            return read_files(case.mesh.files[key], case.mesh.attribute, must_have_it=key == WHOLE)
+            return read_files(case.mesh.files[key], case.mesh.attribute, key == WHOLE, constants)
         except MissingFile:
             if found := carried_mesh(case, key) or _moved(case):
                 return found

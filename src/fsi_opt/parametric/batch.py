@@ -14,7 +14,8 @@ from fsi_opt.errors import FsiError, InputError, Stopped
 from fsi_opt.mesh.capacity import sharing_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
-from fsi_opt.parallel import from_root
+from fsi_opt.mesh.morph import Morph
+from fsi_opt.parallel import from_root, on_root
 from fsi_opt.rom.methods import reduced_solver
 from fsi_opt.simulation.loop import Simulation, Watcher
 from fsi_opt.solver import FullSolver
@@ -72,17 +73,19 @@ def require_parameter(case: Case, name: str, place: str) -> None:
 class Batch:
     """Runs jobs that are variants of one case. Collective, unless a method says otherwise."""
 
-    def __init__(self, comm: MPI.Comm, case: Case, control: Control) -> None:
+    def __init__(self, comm: MPI.Comm, case: Case, control: Control, deform: bool = False) -> None:
+        """A job of another shape is meshed afresh or, with `deform`, runs on the case's mesh moved there."""
         self.comm, self._case, self._control = comm, case, control
         #: Meshed once, for all the jobs that leave the mesh alone.
         self.domain = from_root(comm, lambda: load_domain(case))
+        self.morph = Morph(case, self.domain) if deform else None
         self._groups: dict[int, MPI.Comm] = {}
         #: The latest full solver and the case that its job varied. It serves the next such job too.
         self._latest: tuple[FullSolver, Case] | None = None
 
     def provenance(self, case: Case, identity: str, start: str) -> Provenance:
         """What a run of one of the variants would be made from. Not collective."""
-        return Provenance.of(case, self._domain_of(case) or load_domain(case), identity, start)
+        return Provenance.of(case, self.domain_of(case), identity, start)
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, FsiError | None]]:
         """Each job, in order, with its failure if it had one. Raises Stopped."""
@@ -120,7 +123,7 @@ class Batch:
                 job.folder,
                 comm,
                 make_stepper=partial(self._stepper, job),
-                domain=self._domain_of(case),
+                domain=on_root(comm, lambda: self.domain_of(case)),
                 start="resume" if begun else "overwrite",
                 start_from=job.start_from,
                 should_stop=self._control.should_stop,
@@ -150,6 +153,9 @@ class Batch:
             stepper.restore(SnapshotReader(job.start_like).read(0, stepper.layouts))
         return stepper
 
-    def _domain_of(self, case: Case) -> Domain | None:
+    def domain_of(self, case: Case) -> Domain:
+        """The mesh on which one of the variants runs. Not collective."""
         same = case.mesh == self._case.mesh and case.output.probes == self._case.output.probes
-        return self.domain if same else None
+        if same:
+            return self.domain
+        return self.morph.domain(case) if self.morph else load_domain(case)

@@ -43,7 +43,7 @@ class Mesh(Section):
     geometry: Annotated[Name, BeforeValidator(lambda v: v.lower() if isinstance(v, str) else v)] | None = None
     """A bundled builder. Give this or `file`."""
     options: Options = Field(default_factory=dict)
-    """The builder's options, such as `resolution: coarse`."""
+    """The builder's options, such as `resolution: coarse`; or the [constants of a `.geo`](shapes.md)."""
     file: Files = ()
     """A [file or folder](meshes.md), `[cells.xdmf, facets.xdmf]`, or `{fluid: ..., solid: ...}`."""
     scale: Positive = 1.0
@@ -63,6 +63,11 @@ class Mesh(Section):
         return {key: paths for key, paths in files.items() if paths}
 
     @property
+    def scripts(self) -> list[Path]:
+        """The .geo scripts among the files."""
+        return [path for paths in self.files.values() for path in paths if path.suffix.lower() == ".geo"]
+
+    @property
     def label(self) -> str:
         """The name of the builder, or those of the files."""
         return self.geometry or " and ".join(path.name for paths in self.files.values() for path in paths)
@@ -73,8 +78,9 @@ class Mesh(Section):
             raise ValueError("give geometry or file, not both. A value of null removes one.")
         if not self.geometry and not self.file:
             raise ValueError("give geometry (a bundled builder) or file (a mesh of your own).")
-        if self.file and self.options:
+        if self.file and self.options and not self.scripts:
             raise Problem(
-                ("options",), "these are for a bundled geometry, and do nothing to a file. Remove them."
+                ("options",),
+                "these are for a bundled geometry or a .geo script, and do nothing here. Remove them.",
             )
         return self
