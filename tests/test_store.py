@@ -119,8 +119,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             read_record(path)
     path.write_bytes(good)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="format version 2"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match="format version 3"):
         read_record(path)
     h5py.File(path, "w").close()
     with pytest.raises(InputError, match="another program's file"):

@@ -20,6 +20,7 @@ from fsi_opt.errors import FsiError, SolverError, StepFailure, Stopped
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
+from fsi_opt.remeshing.state import remeshings_of
 from fsi_opt.simulation import starting
 from fsi_opt.simulation.periodicity import PeriodicityTest
 from fsi_opt.simulation.recorder import Recorder
@@ -44,9 +45,9 @@ type MakeStepper = Callable[[Case, MPI.Comm, Domain | None], Stepper]
 
 def full_solver(case: Case, comm: MPI.Comm, domain: Domain | None) -> Stepper:
     # Imported here so that a reduced run does not wait for the finite element libraries.
-    from fsi_opt.solver import FullSolver
+    from fsi_opt.remeshing.solver import RemeshingSolver
 
-    return FullSolver(case, comm, domain)
+    return RemeshingSolver(case, comm, domain)
 
 
 class Simulation:
@@ -331,6 +332,7 @@ class Simulation:
             "unknowns": self.stepper.unknowns,
             "mean_iterations": record.iterations / max(record.steps, 1),
             "retried_steps": record.retried_steps,
+            "remeshings": remeshings_of(self.stepper),
             "setup_seconds": self._setup_seconds,
             "seconds_per_step": record.loop_seconds / max(record.steps, 1),
             "profile": self._profile,

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from fsi_opt.case import Case
 from fsi_opt.parallel import Distributed, Layout, on_root
+from fsi_opt.remeshing.state import Remeshable, gathered
 from fsi_opt.stepper import Grid, State, Stepper
 from fsi_opt.store.cycle_maps import MapGrid, write_maps
 from fsi_opt.store.cycles import SAME_PHASE, whole_cycles
@@ -28,7 +29,10 @@ class CycleMaps:
 
     def __init__(self, case: Case, stepper: Stepper, period: float) -> None:
         self._stepper, self._period, self._time = stepper, period, case.time
-        self._grids, self._layouts = stepper.grids(), dict[str, Layout]()
+        #: A stepper that may change its mesh. The maps stay on the first.
+        self._remeshable = stepper if isinstance(stepper, Remeshable) else None
+        self._grids = self._remeshable.first_grids() if self._remeshable else stepper.grids()
+        self._layouts: dict[str, Layout] = {}
         fluid = self._grids.get("fluid")
         if fluid and fluid.walls and len(fluid.walls.facets):
             nodes, owned = np.unique(fluid.walls.facets), fluid.points.layout.index
@@ -78,11 +82,18 @@ class CycleMaps:
 
     def _sample(self) -> _Arrays:
         fields, sample = self._stepper.output_fields(), {}
-        if "cycle_wall" in self._layouts:
-            sample[_SHEAR] = fields["fluid"]["wall_shear_stress"].values[self._on_wall]
+        remeshed = self._remeshable if self._remeshable and self._remeshable.is_remeshed else None
+        if wall := self._layouts.get("cycle_wall"):
+            shear = fields["fluid"]["wall_shear_stress"]
+            sample[_SHEAR] = (
+                remeshed.at_first_walls(shear)[wall.index] if remeshed else shear.values[self._on_wall]
+            )
             sample[_MAGNITUDE] = np.linalg.norm(sample[_SHEAR], axis=1)
-        if "cycle_solid" in self._layouts:
+        if first := self._layouts.get("cycle_solid"):
             sample[_PEAKS] = np.column_stack([fields["solid"][name].values for name in _STRESSES])
+            if remeshed:  # The ranks have shared out the solid anew.
+                now = fields["solid"][_STRESSES[0]].layout
+                sample[_PEAKS] = first.from_slab(now.to_slab(sample[_PEAKS]))
         return sample
 
     def _gather(self, before: tuple[float, _Arrays], after: tuple[float, _Arrays]) -> None:
@@ -91,23 +102,25 @@ class CycleMaps:
         low, high = np.clip([start, end], self._cycle * self._period, (self._cycle + 1) * self._period)
         if high <= low:
             return
-        for name, gathered in self._gathered.items():
+        for name, so_far in self._gathered.items():
             slope = (second[name] - first[name]) / (end - start)
             ends = first[name] + (low - start) * slope, first[name] + (high - start) * slope
             if name == _PEAKS:
-                np.maximum(gathered, np.maximum(*ends), out=gathered)
+                np.maximum(so_far, np.maximum(*ends), out=so_far)
             else:
-                gathered += (high - low) / self._period / 2 * (ends[0] + ends[1])
+                so_far += (high - low) / self._period / 2 * (ends[0] + ends[1])
 
     def _distributed(self, name: str, values: np.ndarray) -> Distributed:
         return Distributed(values, self._layouts[name.partition("/")[0]])
 
     def _write(self, folder: Path) -> None:
-        whole = {name: _whole(self._distributed(name, values)) for name, values in self._gathered.items()}
+        whole = {name: gathered(self._distributed(name, values)) for name, values in self._gathered.items()}
         if _SHEAR in whole:
-            wall_points = _whole(self._distributed(_SHEAR, self._grids["fluid"].points.values[self._on_wall]))
+            wall_points = gathered(
+                self._distributed(_SHEAR, self._grids["fluid"].points.values[self._on_wall])
+            )
         if solid := self._grids.get("solid"):
-            solid_mesh = _whole(solid.points), _whole(solid.cells)
+            solid_mesh = gathered(solid.points), gathered(solid.cells)
 
         def write() -> None:
             grids = {}
@@ -149,9 +162,3 @@ def shear_indices(mean_shear: np.ndarray, mean_magnitude: np.ndarray) -> _Arrays
 
 def _wetted_nodes(grid: Grid) -> np.ndarray:
     return np.unique(grid.walls.facets) if grid.walls else np.zeros(0, dtype=int)
-
-
-def _whole(array: Distributed) -> np.ndarray:
-    """The canonical array on rank 0, and an empty one elsewhere."""
-    slab = array.layout.to_slab(array.values)
-    return np.concatenate(array.layout.comm.gather(slab) or [slab[:0]])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fsi_opt.case import Case
 from fsi_opt.errors import InputError
+from fsi_opt.remeshing.state import REMESHINGS
 from fsi_opt.simulation.time_grid import TimeGrid
 from fsi_opt.stepper import Stepper
 from fsi_opt.store.checkpoint import CHECKPOINT, RunRecord, checkpoint_digest, read_checkpoint, read_record
@@ -79,6 +80,8 @@ def begin(case: Case, now: Provenance, stepper: Stepper, source: Path | None) ->
             order = [earlier.provenance.windkessels.index(key) for key in now.windkessels]
             moved = {key: each[order] for key, each in state.shared.items() if key.startswith("windkessel_")}
             state = replace(state, shared={**state.shared, **moved})
+        if REMESHINGS in state.shared:  # Each run counts its own.
+            state = replace(state, shared={**state.shared, REMESHINGS: 0 * state.shared[REMESHINGS]})
         # A steady state's "time" is a fraction of the loads.
         stepper.restore(replace(state, time=0.0) if earlier.steady or case.time.steady else state)
     time = float(stepper.state().time)

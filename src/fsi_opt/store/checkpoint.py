@@ -8,11 +8,21 @@ from mpi4py import MPI
 
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.fingerprint import same_mesh
+from fsi_opt.parallel import on_root
+from fsi_opt.remeshing.state import MeshArrays, Remeshable, RemeshedState
 from fsi_opt.stepper import State, Stepper
-from fsi_opt.store.hdf5 import FileWriter, open_versioned, read_state, state_digest
+from fsi_opt.store.hdf5 import (
+    REMESHED_VERSION,
+    FileWriter,
+    open_versioned,
+    read_array,
+    read_state,
+    state_digest,
+)
 from fsi_opt.store.provenance import Provenance
 
 CHECKPOINT = "checkpoint.h5"
+_FLUID_MESH = "fluid_mesh"
 
 
 @dataclass
@@ -37,6 +47,10 @@ def write_checkpoint(folder: Path, comm: MPI.Comm, record: RunRecord, state: Sta
         file.set_attributes("run", {name: getattr(record, name) for name in _NUMBERS})
         file.set_attributes("run", record.provenance.attributes())
         file.write_state("state", state)
+        if isinstance(state, RemeshedState):
+            file.set_attributes("/", {"format_version": REMESHED_VERSION})
+            for name, array in state.mesh.items():
+                file.write(f"{_FLUID_MESH}/{name}", array)
 
 
 def read_record(path: Path) -> tuple[RunRecord, float]:
@@ -46,7 +60,10 @@ def read_record(path: Path) -> tuple[RunRecord, float]:
 
 
 def read_checkpoint(path: Path, stepper: Stepper) -> tuple[RunRecord, State]:
-    """A checkpoint's record and state, for a stepper on the same mesh. Collective."""
+    """A checkpoint's record and state, for a stepper of the same first mesh. Collective.
+
+    If the run was remeshed, the stepper changes to the state's mesh.
+    """
     with open_versioned(path, "checkpoint") as file:
         record = _record(file)
         if len(set(stepper.comm.allgather(record.steps))) > 1:
@@ -56,7 +73,22 @@ def read_checkpoint(path: Path, stepper: Stepper) -> tuple[RunRecord, State]:
                 f"The mesh has changed: {path} was written on other nodes or cells than this case has. "
                 "Use that run's mesh, or start a new run."
             )
-        return record, read_state(file["state"], stepper.layouts)
+        if _FLUID_MESH not in file:
+            return record, read_state(file["state"], stepper.layouts)
+        if not isinstance(stepper, Remeshable):
+            raise InputError(
+                f"{path}: that run's fluid was remeshed, so only a full run can go on from it. "
+                "Use a state from before its first remeshing, or a run with `fluid.remesh: false`."
+            )
+        mesh = on_root(stepper.comm, lambda: _fluid_mesh(path)) or {}
+        stepper.use_mesh(mesh)
+        state = read_state(file["state"], stepper.layouts)
+        return record, RemeshedState(state.time, state.fields, state.shared, mesh)
+
+
+def _fluid_mesh(path: Path) -> MeshArrays:
+    with open_versioned(path, "checkpoint") as file:
+        return {name: read_array(dataset) for name, dataset in file[_FLUID_MESH].items()}
 
 
 def checkpoint_digest(path: Path) -> str:

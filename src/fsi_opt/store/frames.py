@@ -9,7 +9,7 @@ import numpy as np
 from fsi_opt.errors import InputError
 from fsi_opt.store.files import numbered_path
 from fsi_opt.store.hdf5 import open_versioned
-from fsi_opt.store.series import FIELDS, MESH, frame_times
+from fsi_opt.store.series import FIELDS, MESH, mesh_place, stored_frames
 
 if TYPE_CHECKING:
     import pyvista
@@ -40,16 +40,15 @@ class Frames:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder / FIELDS
-        times = frame_times(folder)
-        self._steps = list(times)
-        self.times = np.array(list(times.values()))
-        self._grids: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        if times:
+        self._frames = stored_frames(folder)
+        self._steps = list(self._frames)
+        self.times = np.array([frame.time for frame in self._frames.values()])
+        #: By region, the mesh that was read last: its place, its points and its cells.
+        self._grids: dict[str, tuple[object, np.ndarray, np.ndarray]] = {}
+        self.regions: list[str] = []
+        if self._frames:
             with open_versioned(self._folder / MESH, "mesh") as file:
-                self._grids = {
-                    name: (group["points"][()], group["cells"][()]) for name, group in file.items()
-                }
-        self.regions = list(self._grids)
+                self.regions = list(file)
 
     def nearest(self, time: float | None) -> int:
         """The number of the frame that is nearest to a time; of the last for None."""
@@ -59,11 +58,17 @@ class Frames:
 
     def mesh(self, region: str, frame: int, deformed: bool = True) -> "pyvista.UnstructuredGrid":
         """A region with one frame's fields as point data."""
-        if region not in self._grids:
+        if region not in self.regions:
             raise InputError(
                 f"{self._folder.parent} has no region '{region}'. Its regions: {', '.join(self.regions)}."
             )
         with open_versioned(numbered_path(self._folder, self._steps[frame]), "frame") as file:
             fields = {name: values[()] for name, values in file[region].items()}
-        points, cells = self._grids[region]
+        path, kind, group = place = mesh_place(
+            self._folder.parent, region, self._frames[self._steps[frame]].mesh_step
+        )
+        if region not in self._grids or self._grids[region][0] != place:
+            with open_versioned(path, kind) as file:
+                self._grids[region] = place, file[group]["points"][()], file[group]["cells"][()]
+        _, points, cells = self._grids[region]
         return pyvista_grid(points + deformed * fields["displacement"], cells, fields)

@@ -26,6 +26,9 @@ from fsi_opt.stepper import State
 from fsi_opt.store.files import draft_of, replacing
 
 FORMAT_VERSION = 1
+#: That of a checkpoint or a frame on a regenerated mesh, which an earlier release would misread.
+REMESHED_VERSION = 2
+_MAY_BE_REMESHED = ("checkpoint", "frame")
 #: An attribute of each dataset. HDF5's own Fletcher checksum would pass a block that is all zeros.
 _CHECKSUM = "crc32"
 #: From this version of the format on, HDF5 keeps checksums of its groups and attributes.
@@ -209,10 +212,10 @@ def open_versioned(path: Path, kind: str) -> Iterator[h5py.File]:
                 actual = f"an {found} file" if found.startswith("fsi-opt ") else "another program's file"
                 raise InputError(f"{path} is {actual}, not an fsi-opt {kind} file.")
             version = file.attrs["format_version"]
-            if version > FORMAT_VERSION:
+            if version > (newest := REMESHED_VERSION if kind in _MAY_BE_REMESHED else FORMAT_VERSION):
                 raise InputError(
                     f"{path} has format version {version}, and this fsi-opt reads up to version "
-                    f"{FORMAT_VERSION}. Update fsi-opt."
+                    f"{newest}. Update fsi-opt."
                 )
             yield file
     except _UnfitError as error:

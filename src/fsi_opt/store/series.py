@@ -2,6 +2,8 @@
 
 The index is written here because DOLFINx's own time series puts each field on a grid of its own,
 so that a viewer cannot warp by one and colour by another.
+
+After a remeshing, the next frame holds the fluid's new mesh too, and later ones name that frame.
 """
 
 import re
@@ -9,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
-from typing import Protocol
+from typing import NamedTuple, Protocol
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -17,12 +19,15 @@ from mpi4py import MPI
 
 from fsi_opt.errors import InputError
 from fsi_opt.parallel import Distributed, from_root, on_root
+from fsi_opt.remeshing.state import REMESHINGS, remeshings_of
 from fsi_opt.stepper import Grid
 from fsi_opt.store.files import first_bytes, make_folder, numbered_files, numbered_path, replace_text
-from fsi_opt.store.hdf5 import FileWriter, open_versioned
+from fsi_opt.store.hdf5 import REMESHED_VERSION, FileWriter, open_versioned
 
 FIELDS = "fields"
 MESH = "mesh.h5"
+#: In a frame: the group of a new mesh, and the attribute that gives the step of the frame that has it.
+NEW_MESH, _MESH_STEP = "mesh", "mesh_step"
 INDEXES = {"fluid": "fluid.xdmf", "solid": "solid.xdmf"}
 
 #: XDMF's name of each second-order cell, and basix's number of each of its nodes.
@@ -52,15 +57,27 @@ class FieldSource(Protocol):
         """The present fields of each region, at the nodes of its grid."""
 
 
+class Frame(NamedTuple):
+    """What is known of a frame without its fields."""
+
+    time: float
+    #: The step of the frame that holds its fluid's mesh; None if MESH does.
+    mesh_step: int | None = None
+    remeshings: int = 0
+
+
 class SeriesWriter:
     """The XDMF series of a run's regions. Every method is collective."""
 
     def __init__(self, folder: Path, title: str, source: FieldSource) -> None:
         self._folder, self._source, self._comm = folder, source, source.comm
         self._title = re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", title)  # XML cannot hold these
-        self._grids = source.grids()
+        grids = source.grids()
+        self._regions = list(grids)
+        #: By region and `mesh_step`, the XML of a frame.
+        self._elements: dict[tuple[str, int | None], str] = {}
         self._index_due = 0.0
-        self._times = from_root(self._comm, self._existing_frames)
+        self._frames = from_root(self._comm, self._existing_frames)
         earlier = from_root(self._comm, self._fields_of_both_ends)
         #: The index names the fields that all frames have, also those from before resuming.
         self._shapes = {
@@ -71,58 +88,91 @@ class SeriesWriter:
             }
             for region, fields in source.output_fields().items()
         }
-        with FileWriter(self._comm, folder / FIELDS / MESH, "mesh") as file:
-            for region, grid in self._grids.items():
-                cells = in_vtk_order(grid.cell_type, grid.cells.values)
-                file.write(f"{region}/points", _viewable(grid.points))
-                file.write(f"{region}/cells", Distributed(cells, grid.cells.layout))
+        #: The last frame, as far as the next may share its mesh.
+        self._last = Frame(0.0, None, remeshings_of(source))
+        if self._frames and self._last.remeshings:
+            self._last = self._frames[max(self._frames)]
+        else:
+            with FileWriter(self._comm, folder / FIELDS / MESH, "mesh") as file:
+                for region, grid in grids.items():
+                    _write_grid(file, region, grid)
         self.write_index()
 
     def write_frame(self, step: int, time: float) -> None:
         """Add the source's present fields, unless the series has that step. The index may lag behind."""
-        if step in self._times:
+        if step in self._frames:
             return
-        path = numbered_path(self._folder / FIELDS, step)
+        path, remeshings = numbered_path(self._folder / FIELDS, step), remeshings_of(self._source)
+        frame = Frame(
+            float(time), self._last.mesh_step if remeshings == self._last.remeshings else step, remeshings
+        )
         with FileWriter(self._comm, path, "frame", durable=False) as file:
-            file.set_attributes("/", {"time": time})
+            file.set_attributes("/", {"time": time} | ({REMESHINGS: remeshings} if remeshings else {}))
+            if frame.mesh_step is not None:
+                file.set_attributes("/", {"format_version": REMESHED_VERSION, _MESH_STEP: frame.mesh_step})
+            if frame.mesh_step == step:
+                _write_grid(file, f"{NEW_MESH}/fluid", self._source.grids()["fluid"])
             for region, fields in self._source.output_fields().items():
                 for name, field in fields.items():
                     file.write(f"{region}/{name}", _viewable(field))
-        self._times[step] = float(time)
+        self._frames[step] = self._last = frame
         on_root(self._comm, lambda: self._replace_index() if perf_counter() >= self._index_due else None)
 
     def write_index(self) -> None:
         """Bring the index up to date."""
         on_root(self._comm, self._replace_index)
 
-    def _existing_frames(self) -> dict[int, float]:
+    def _existing_frames(self) -> dict[int, Frame]:
         make_folder(self._folder / FIELDS)
-        return frame_times(self._folder)
+        return stored_frames(self._folder)
 
     def _fields_of_both_ends(self) -> list[dict[str, list[str]]]:
         """The names in the first and the last of the existing frames, by region."""
-        steps, found = list(self._times), []
+        steps, found = list(self._frames), []
         for step in steps[:1] + steps[-1:]:
             with open_versioned(numbered_path(self._folder / FIELDS, step), "frame") as file:
                 found.append({region: list(group) for region, group in file.items()})
         return found
 
     def _replace_index(self) -> None:
-        if self._times:
+        if self._frames:
             began = perf_counter()
-            for region in self._grids:
+            for region in self._regions:
                 replace_text(self._folder / INDEXES[region], self._index(region))
             self._index_due = began + (perf_counter() - began) / _INDEX_TIME_SHARE
 
     def _index(self, region: str) -> Iterator[str]:
-        grid = self._grids[region]
-        counts, shapes = (grid.cells.layout.size, grid.points.layout.size), self._shapes[region]
-        frame = grid_elements(grid.cell_type, *counts, f"{MESH}:/{region}", shapes, f"FRAME:/{region}")
         frames = (
-            (time, frame.replace("FRAME", numbered_path(Path(), step).name))
-            for step, time in self._times.items()
+            (frame.time, self._grid(region, frame).replace("FRAME", numbered_path(Path(), step).name))
+            for step, frame in self._frames.items()
         )
         return series_index(self._title, region, frames)
+
+    def _grid(self, region: str, frame: Frame) -> str:
+        key = region, frame.mesh_step if region == "fluid" else None
+        if key not in self._elements:
+            path, kind, group = mesh_place(self._folder, *key)
+            with open_versioned(path, kind) as file:
+                (cells, width), nodes = file[group]["cells"].shape, len(file[group]["points"])
+            cell_type = next(name for name, (_, order) in _CELLS.items() if len(order) == width)
+            self._elements[key] = grid_elements(
+                cell_type, cells, nodes, f"{path.name}:/{group}", self._shapes[region], f"FRAME:/{region}"
+            )
+        return self._elements[key]
+
+
+def _write_grid(file: FileWriter, group: str, grid: Grid) -> None:
+    file.write(f"{group}/points", _viewable(grid.points))
+    file.write(
+        f"{group}/cells", Distributed(in_vtk_order(grid.cell_type, grid.cells.values), grid.cells.layout)
+    )
+
+
+def mesh_place(folder: Path, region: str, mesh_step: int | None) -> tuple[Path, str, str]:
+    """The file of a run that holds a region's mesh for a frame, its kind, and the group."""
+    if region == "fluid" and mesh_step is not None:
+        return numbered_path(folder / FIELDS, mesh_step), "frame", f"{NEW_MESH}/{region}"
+    return folder / FIELDS / MESH, "mesh", region
 
 
 def series_index(title: str, region: str, frames: Iterable[tuple[float, str]]) -> Iterator[str]:
@@ -136,16 +186,19 @@ def series_index(title: str, region: str, frames: Iterable[tuple[float, str]]) -
 
 def is_index(path: Path) -> bool:
     """Whether we wrote an XDMF file: it takes its mesh from our series."""
-    return f">{FIELDS}/{MESH}:/{path.stem}/cells<".encode() in first_bytes(path)
+    source = rf">{FIELDS}/({MESH}:|step-\d+\.h5:/{NEW_MESH})/{re.escape(path.stem)}/cells<"
+    return re.search(source.encode(), first_bytes(path)) is not None
 
 
-def frame_times(folder: Path) -> dict[int, float]:
-    """The time of each of a run's frames, by step. One that a power cut has spoilt is left out."""
-    times = {}
+def stored_frames(folder: Path) -> dict[int, Frame]:
+    """A run's frames, by step. One that a power cut has spoilt is left out, with those that need its mesh."""
+    frames: dict[int, Frame] = {}
     for step, path in numbered_files(folder / FIELDS).items():
         with suppress(InputError), open_versioned(path, "frame") as file:
-            times[step] = float(file.attrs["time"])
-    return times
+            mesh_step = int(file.attrs[_MESH_STEP]) if _MESH_STEP in file.attrs else None
+            if mesh_step in (None, step) or mesh_step in frames:
+                frames[step] = Frame(float(file.attrs["time"]), mesh_step, int(file.attrs.get(REMESHINGS, 0)))
+    return frames
 
 
 def drop_frames(folder: Path, first_step: int) -> None:

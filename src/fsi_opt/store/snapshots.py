@@ -1,20 +1,25 @@
 """The states that reduced models are built from and compared on, in batches of one file each."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from fsi_opt.errors import InputError
 from fsi_opt.parallel import Layout, on_root
+from fsi_opt.remeshing.state import REMESHINGS
 from fsi_opt.stepper import State, Stepper
 from fsi_opt.store.files import make_folder, numbered_files, numbered_path
 from fsi_opt.store.hdf5 import FileWriter, open_versioned, read_array, read_distributed, read_state
+from fsi_opt.store.summary import SUMMARY, read_summary
 
 SNAPSHOTS = "snapshots"
 _BATCH_SIZE = 50
+_REMESHED = "its fluid was remeshed"
 
 
 class SnapshotWriter:
@@ -31,7 +36,8 @@ class SnapshotWriter:
             self._batch = FileWriter(self._stepper.comm, numbered_path(self._folder, step), "snapshots")
             self._batch.set_attributes("/", {"fingerprint": self._stepper.fingerprint})
             self._count = 0
-        self._batch.write_state(str(step), state)
+        # Fields on another mesh are of no use to a reduced model. The rest says why there are none.
+        self._batch.write_state(str(step), replace(state, fields={}) if REMESHINGS in state.shared else state)
         self._count += 1
         if self._count == _BATCH_SIZE:
             self.commit()
@@ -56,12 +62,30 @@ def drop_snapshots(folder: Path, first_step: int) -> None:
             path.unlink()
 
 
+def _require_first_mesh(run_folder: Path, state: h5py.Group) -> None:
+    if f"shared/{REMESHINGS}" in state:
+        raise _refusal(run_folder, _REMESHED)
+    if "fields/mesh" in state:
+        raise _refusal(
+            run_folder, "its fluid's mesh needed the nonlinear mesh motion, which precedes remeshing"
+        )
+
+
+def _refusal(run_folder: Path, cause: str) -> InputError:
+    return InputError(
+        f"{run_folder} cannot serve a reduced model or a comparison of fields: {cause}. Those need one mesh "
+        "that follows the solid linearly. Keep to a time or to parameters at which the solid moves less."
+    )
+
+
 class SnapshotReader:
     """A run's snapshots in order of time, for any number of ranks."""
 
     def __init__(self, run_folder: Path) -> None:
         self._places: list[tuple[Path, str]] = []
         times = []
+        if (Path(run_folder) / SUMMARY).exists() and read_summary(Path(run_folder)).get("remeshings"):
+            raise _refusal(run_folder, _REMESHED)
         for path in numbered_files(Path(run_folder) / SNAPSHOTS).values():
             with open_versioned(path, "snapshots") as file:
                 #: Identifies the mesh, like `Stepper.fingerprint`.
@@ -69,6 +93,7 @@ class SnapshotReader:
                 for step in sorted(file, key=int):
                     self._places.append((path, step))
                     times.append(file[step].attrs["time"])
+                _require_first_mesh(run_folder, file[step])
         if not times:
             raise InputError(
                 f"{run_folder} holds no snapshots. Run its case with --set output.snapshots.every=1."

@@ -50,6 +50,7 @@ class Summary(Verdict, Findings, total=False):
     unknowns: Mapping[str, int]
     mean_iterations: float
     retried_steps: int
+    remeshings: int
     setup_seconds: float
     seconds_per_step: float
     profile: Mapping[str, float]

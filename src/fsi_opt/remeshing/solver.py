@@ -1,0 +1,240 @@
+"""The full-order solver, with a new mesh for the fluid whenever the old one is worn out."""
+
+import gc
+import logging
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from fsi_opt import timing
+from fsi_opt.case import Case
+from fsi_opt.errors import StepFailure, Unsolvable
+from fsi_opt.mesh.domain import INTERFACE, Domain
+from fsi_opt.mesh.load import load_domain
+from fsi_opt.parallel import Distributed, from_root, on_root, total
+from fsi_opt.remeshing import tuning
+from fsi_opt.remeshing.fluid_mesh import FluidMesh
+from fsi_opt.remeshing.quality import health, measure
+from fsi_opt.remeshing.state import REMESHINGS, MeshArrays, RemeshedState
+from fsi_opt.solver import FullSolver
+from fsi_opt.stepper import Grid, State
+
+if TYPE_CHECKING:
+    from fsi_opt.remeshing.mesher import Mesher, Renewal
+
+log = logging.getLogger("fsi_opt")
+_INVERTED = "a cell of the fluid's mesh is inverted"
+#: From so many unknowns on, a replaced solver's memory matters more than the time that it takes to free it.
+_LARGE = 100_000
+
+
+class RemeshingSolver:
+    """A Remeshable Stepper. It is its present FullSolver in all that is not defined here.
+
+    A new mesh is made as a step begins, so that what is recorded of a step comes from the mesh that it was
+    solved on. The solver that takes over has the deformed configuration as its fluid's reference.
+    """
+
+    def __init__(self, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
+        """As FullSolver's."""
+        self.comm = comm
+        self._domain = on_root(comm, lambda: domain or load_domain(case))
+        self._mesh: MeshArrays | None = None
+        self._first_grids: Mapping[str, Grid] | None = None
+        self._take(FullSolver(case, comm, self._domain), None)
+        self._forget()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "solver"), name)
+
+    @property
+    def remeshings(self) -> int:
+        return self._count
+
+    @property
+    def is_remeshed(self) -> bool:
+        return self._mesh is not None
+
+    def start(self, case: Case) -> None:
+        """As FullSolver's, on the case's own mesh."""
+        if self.is_remeshed:
+            self._take(FullSolver(case, self.comm, self._domain), None)
+        else:
+            self.solver.start(case)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._count, self._warnings, self._said = 0, list[str](), set[str]()
+
+    def _take(self, solver: FullSolver, mesh: MeshArrays | None) -> None:
+        if mesh is not None and self._first_grids is None:
+            self._first_grids = self.solver.grids()
+        self.solver, self._mesh = solver, mesh
+        #: After an attempt in vain, the next waits until the mesh is worse.
+        self._tolerated = np.inf
+        for name in ("_made", "_to_first_walls"):
+            self.__dict__.pop(name, None)
+
+    def _solver_on(self, mesh: MeshArrays | None) -> FullSolver:
+        domain = self._domain if mesh is None else self._domain and FluidMesh(**mesh).in_domain(self._domain)
+        solver = FullSolver(self.solver.case, self.comm, domain)
+        self._warnings += self.solver.warnings()
+        return solver
+
+    def use_mesh(self, mesh: MeshArrays | None) -> None:
+        if not self.comm.bcast(mesh is self._mesh):
+            self._take(self._solver_on(mesh), mesh)
+
+    def state(self) -> State:
+        state = self.solver.state()
+        if self._mesh is None:
+            return state
+        shared = {**state.shared, REMESHINGS: np.array([self._count])}
+        return RemeshedState(state.time, state.fields, shared, self._mesh)
+
+    def snapshot(self) -> State:
+        return self.state()
+
+    def restore(self, state: State) -> None:
+        self.use_mesh(state.mesh if isinstance(state, RemeshedState) else None)
+        self.solver.restore(state)
+        self._count = int(state.shared.get(REMESHINGS, [0])[0])
+
+    def warnings(self) -> list[str]:
+        """Each new solver would repeat its warnings, and a squeezed cell will be replaced."""
+        arisen, self._warnings, kept = self._warnings + self.solver.warnings(), [], []
+        for warning in arisen:
+            kind = re.sub(r"[-+.\de]", "", warning)
+            if not (self.is_remeshed and kind in self._said) and not (
+                "squeezed" in kind and self._is_eager()
+            ):
+                kept.append(warning)
+            self._said.add(kind)
+        return kept
+
+    def try_step(self, time: float, fresh: bool = False) -> int:
+        if self._is_eager() and self._health() < min(tuning.DEGRADED, self._tolerated):
+            self.remesh()
+        try:
+            return self.solver.try_step(time, fresh)
+        except StepFailure as failure:
+            if not (self._is_to_blame(failure) and self.remesh()):
+                raise
+        return self.solver.try_step(time, fresh)
+
+    def _may_remesh(self) -> bool:
+        fluid = self.solver.case.fluid
+        return bool(getattr(fluid, "remesh", False) and self.solver.problem.mesh_motion)
+
+    def _is_eager(self) -> bool:
+        """A run that stores snapshots keeps its mesh while it can, since reduced models need that."""
+        return self._may_remesh() and (self.is_remeshed or self.solver.case.output.snapshots is None)
+
+    def _is_to_blame(self, failure: StepFailure) -> bool:
+        """Whether a new mesh may get the step through."""
+        if isinstance(failure, Unsolvable) or _INVERTED not in str(failure) or not self._may_remesh():
+            return False
+        # An iteration that diverges inverts cells too, and a shorter step may cure that.
+        has_converged = str(failure).startswith(_INVERTED)
+        limit = tuning.WORN if has_converged else tuning.SUSPECT if self._is_eager() else tuning.SPENT
+        return self._health() < min(limit, self._tolerated)
+
+    @cached_property
+    def _made(self) -> np.ndarray:
+        """The `measure` of this rank's cells when they were made."""
+        region = self.solver.problem.parts["fluid"].region
+        if self._mesh is None:
+            return measure(region.cell_type, region.points, region.cell_nodes)
+        cells, made = self.comm.gather(region.cells), self._mesh.get("made")
+        return np.asarray(self.comm.scatter(None if made is None else [made[each] for each in cells or ()]))
+
+    def _health(self) -> float:
+        """That of the worst cell, in the accepted state."""
+        with timing.section("remeshing"):
+            region = self.solver.problem.parts["fluid"].region
+            points = region.points + self.solver.point.mesh.reshape(region.points.shape)
+            found = health(measure(region.cell_type, points, region.cell_nodes), self._made)
+            return float(self.comm.allreduce(found.min(initial=1), MPI.MIN))
+
+    @cached_property
+    def _mesher(self) -> "Mesher":
+        from fsi_opt.remeshing.mesher import Mesher  # which is slow to import
+
+        assert self._domain and self._domain.fluid
+        return Mesher(self._domain.fluid, [INTERFACE])
+
+    def remesh(self, worn: float = tuning.WORN) -> bool:
+        """Replace the cells whose health is below `worn`, or all for infinity. False if that is in vain."""
+        from fsi_opt.remeshing.carry import at_all_nodes, carried
+
+        old = self.solver
+        with timing.section("remeshing"):
+            shift = at_all_nodes(old, old.point.mesh)
+            renewal = on_root(self.comm, lambda: self._renewal(shift, worn))
+            if self.comm.bcast(renewal is None):
+                self._tolerated = self._health() / 2
+                return False
+            meshes = None
+            if renewal and self._domain and (before := self._domain.fluid):
+                meshes = before if self._mesh is None else FluidMesh(**self._mesh), renewal
+            mesh = vars(renewal.mesh) if renewal else {}
+            new = self._solver_on(mesh)
+            new.restore(carried(old, new, meshes))
+            self._take(new, mesh)
+            self._count += 1
+            del old
+            if sum(new.unknowns.values()) > _LARGE:
+                gc.collect()
+        return True
+
+    def _renewal(self, shift: np.ndarray, worn: float) -> "Renewal | None":
+        from fsi_opt.remeshing.filling import NoMesh
+
+        mesh = self._mesher.first if self._mesh is None else FluidMesh(**self._mesh)
+        when = f"t = {self.solver.past.time:.6g}"
+        if self.solver.problem.steady:
+            when = f"{100 * self.solver.past.time:.3g} % of the loads"
+        try:
+            found = self._mesher.renew(mesh, shift, worn)
+        except NoMesh as failure:
+            log.info("The fluid keeps its mesh at %s: %s.", when, failure)
+            return None
+        counts = found.new_cells, len(found.mesh.cells)
+        log.info("Remeshed the fluid at %s: %d of its %d cells are new.", when, *counts)
+        return found
+
+    def first_grids(self) -> Mapping[str, Grid]:
+        return self._first_grids if self._first_grids and self.is_remeshed else self.solver.grids()
+
+    def at_first_walls(self, field: Distributed) -> np.ndarray:
+        return total(self.comm, self._to_first_walls @ field.values)
+
+    @cached_property
+    def _to_first_walls(self) -> scipy.sparse.csr_array:
+        """A node that is gone takes a mean of its nearest successors."""
+        fluid, walls = self.solver.problem.parts["fluid"], self.first_grids()["fluid"].walls
+
+        def weights() -> scipy.sparse.csr_array:
+            assert (
+                walls
+                and self._mesh
+                and self._domain
+                and self._domain.fluid
+                and self.solver.problem.model.fluid
+            )
+            mesh, nodes = FluidMesh(**self._mesh), self.solver.problem.model.fluid.walls.nodes
+            first, dimension = np.unique(walls.facets), mesh.points.shape[1]
+            tree = KDTree((mesh.points - mesh.displaced)[nodes])
+            distances, nearest = tree.query(self._domain.fluid.points[first], dimension)
+            shares = 1 / (distances + 1e-12 * fluid.region.extent)
+            shares /= shares.sum(axis=1, keepdims=True)
+            places = np.repeat(np.arange(len(first)), dimension), nodes[nearest].ravel()
+            return scipy.sparse.csr_array((shares.ravel(), places), shape=(len(first), len(mesh.points)))
+
+        return from_root(self.comm, weights)[:, fluid.region.node_layout.index]

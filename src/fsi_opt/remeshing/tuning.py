@@ -1,0 +1,24 @@
+"""The tuned constants of remeshing. `quality.py` defines a cell's quality and its health."""
+
+#: The mesh is renewed when a cell's health falls below this: when it is squeezed to an eighth, say.
+DEGRADED = 0.25
+#: The cells below this health are then replaced. Only a mesh that has some is blamed for a failed step.
+WORN = 0.6
+#: A step that diverges and inverts a cell is the mesh's fault below this health; with snapshots, the second.
+SUSPECT, SPENT = 0.4, 0.03
+#: A cell's volume may grow by this factor before its health suffers.
+FREE_SWELLING = 2.0
+#: A cell that has shrunk to this share of its volume is replaced with the worn ones.
+SHRUNK = 0.3
+#: By dimension, the quality below which a new cell is poor, and is worth more effort.
+POOR = {2: 0.4, 3: 0.2}
+#: By dimension, the quality below which a cell of the user's mesh is taken to be thin on purpose.
+THIN = {2: 0.6, 3: 0.3}
+#: The layers of sound cells that are replaced around the worn ones, in one attempt after another.
+LAYERS = (1, 2, 4)
+#: A flat boundary's facet that has not moved is kept if it is within this factor of the wanted size.
+FACET_MISFIT = 2.0
+#: The bounds on how fast the cells' size grows with the distance from a moving boundary.
+GRADING = (0.1, 0.5)
+#: By dimension, the size to ask of gmsh for cells with the volume of a regular one of edge 1.
+GMSH_SIZE = {2: 1.04, 3: 0.85}
