@@ -7,7 +7,7 @@ import h5py
 from mpi4py import MPI
 
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.fingerprint import same_mesh
+from fsi_opt.mesh.fingerprint import same_origin
 from fsi_opt.parallel import on_root
 from fsi_opt.remeshing.state import MeshArrays, Remeshable, RemeshedState
 from fsi_opt.stepper import State, Stepper
@@ -64,11 +64,12 @@ def read_checkpoint(path: Path, stepper: Stepper) -> tuple[RunRecord, State]:
 
     If the run was remeshed, the stepper changes to the state's mesh.
     """
+    """A checkpoint's record and state, for a stepper on the same mesh, perhaps moved. Collective."""
     with open_versioned(path, "checkpoint") as file:
         record = _record(file)
         if len(set(stepper.comm.allgather(record.steps))) > 1:
             raise InputError(f"{path} was replaced by its run while being read. Try again.")
-        if not same_mesh(record.provenance.fingerprint or "", stepper.fingerprint):
+        if not same_origin(record.provenance.fingerprint or "", stepper.fingerprint):
             raise InputError(
                 f"The mesh has changed: {path} was written on other nodes or cells than this case has. "
                 "Use that run's mesh, or start a new run."

@@ -13,6 +13,7 @@ from fsi_opt.case.loader import load_moved_case
 from fsi_opt.case.scope import Moved
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain
+from fsi_opt.mesh.fingerprint import is_moved
 from fsi_opt.mesh.packed import PACKED_MESH, pack
 from fsi_opt.store.checkpoint import CHECKPOINT, read_record
 from fsi_opt.store.files import make_folder, replace_bytes, replace_text, writing
@@ -32,7 +33,8 @@ class Inputs:
     def of(cls, case: Case, domain: Domain, folder: Path | None = None) -> Self:
         """For a text in `folder`. The mesh keeps its path, and its copy stands in if that file is gone."""
         text, files = case.with_copies_of_tables(folder)
-        for key in case.mesh.files:
+        # A builder can make its mesh again, but not one that was moved to another shape.
+        for key in domain.sources if is_moved(domain.fingerprint) else case.mesh.files:
             mesh = pack(case, key, domain.sources[key])
             files[carried_name(PACKED_MESH, mesh)] = mesh
         return cls(text, files)
