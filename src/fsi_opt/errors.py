@@ -36,5 +36,13 @@ class StepFailure(SolverError):
         self.advice = advice
 
 
+class InvertedMesh(StepFailure):
+    """A cell of the fluid's mesh is inverted: in the solution or, if none was found, the last iterate."""
+
+    def __init__(self, cause: str, advice: str = "", converged: bool = True) -> None:
+        super().__init__(cause, advice)
+        self.converged = converged
+
+
 class Unsolvable(StepFailure):
     """A step has failed for a cause that neither another try nor a shorter step would remove."""

@@ -18,18 +18,20 @@ from fsi_opt.coupling.rules import IterationFailure, Method
 from fsi_opt.discrete.constraints import Restraints
 from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
-from fsi_opt.errors import InputError, StepFailure
+from fsi_opt.errors import InputError, InvertedMesh, StepFailure
 from fsi_opt.mesh.capacity import count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.mesh.shapes import position
 from fsi_opt.model.coefficients import Coefficients, materials
+from fsi_opt.model.schemes import History
 from fsi_opt.model.solid import SolidModel
 from fsi_opt.outputs.balance import Balance
 from fsi_opt.outputs.nodal import FluidFields, SolidFields
 from fsi_opt.outputs.observer import Inspection, Observer
 from fsi_opt.parallel import Distributed, Layout, from_root, on_root
 from fsi_opt.stepper import Grid, State, Verdict, Walls
+from fsi_opt.stepping.adaptive import Planner
 from fsi_opt.stepping.integrator import Integrator, TimeStep
 from fsi_opt.stepping.past import Past
 from fsi_opt.stepping.predictor import Predictor
@@ -37,7 +39,7 @@ from fsi_opt.stepping.prestress import no_prestress, prestressed_start, refitted
 from fsi_opt.timing import section
 
 #: The keys that a solver is built from. A parameter in any other can change without a new solver.
-_BUILT_IN = ("mesh.", "fluid.mesh_stiffening", "coupling.regularization", "output.probes")
+_BUILT_IN = ("mesh.", "fluid.mesh_stiffening", "coupling.regularization", "output.probes", "contact.")
 
 
 class Solution(NamedTuple):
@@ -53,6 +55,8 @@ class FullSolver:
     """A Stepper at full order."""
 
     identity = ""
+    #: Whether the mesh's motion must stay linear. A reduced solver's does in any case.
+    linear_mesh = False
 
     def __init__(self, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
         """`domain` saves loading the mesh again; rank 0 alone needs it."""
@@ -83,7 +87,8 @@ class FullSolver:
         """Whether `start` can be given this case, which differs from the solver's in its parameters alone."""
         changed = [name for name, value in case.parameters.items() if self.case.parameters.get(name) != value]
         keys = [key for name in changed for key in case.parameter_uses(name)]
-        built_in = (*_BUILT_IN, *map(".".join, case.solid.fibre_keys if case.solid else ()))
+        built_in: tuple[str, ...] = (*_BUILT_IN, *map(".".join, case.solid.fibre_keys if case.solid else ()))
+        built_in += tuple(f"bodies.{name}.{key}" for name in case.bodies for key in ("centre", "axis"))
         now, then = ([each.incompressible for each in materials(one).values()] for one in (self.case, case))
         return now == then and not any(key.startswith(built_in) for key in keys)
 
@@ -91,6 +96,7 @@ class FullSolver:
         """Go to the initial state of the solver's case, or of the same at other parameters."""
         self.case, self._warnings, self._last_step = case, _scheme_warnings(case, self.problem), (0.0, False)
         self.integrator = Integrator(self.problem, Coefficients(case))
+        self.planner = Planner(case.time.tolerance) if case.time.tolerance and not case.time.steady else None
         self.test.forget()
         self.observer.forget()
         self._present: tuple[Past, Inspection] | None = None
@@ -111,6 +117,10 @@ class FullSolver:
 
     def _go_to(self, past: Past, dissipated: float) -> tuple[Past, Inspection]:
         found = self.observer.inspect(self.integrator.recall(past))
+        if found.fluid.least_jacobian <= 0 and self._may_leave_linear(past):
+            mesh = self.problem.elastic_mesh.reached(found.point.shift)
+            past = replace(past, mesh=History(mesh, mesh, 0 * mesh, past.outlets.step))
+            found = self.observer.inspect(self.integrator.recall(past))
         if past.prestress and past.time == 0 and found.solid.least_jacobian <= 0:
             raise no_prestress(self.case, f"the one found has an inverted cell, near {found.solid.place}")
         self._present, self._dissipated = (past, found), dissipated
@@ -161,9 +171,38 @@ class FullSolver:
 
     @property
     def layouts(self) -> Mapping[str, Layout]:
-        return self.problem.layouts
+        motion = self.problem.mesh_motion
+        return {**self.problem.layouts, **({"mesh": motion.numbering.layout} if motion else {})}
+
+    def _may_leave_linear(self, past: Past) -> bool:
+        return (
+            past.mesh is None and bool(self.problem.mesh_motion) and not (self.linear_mesh or self.identity)
+        )
+
+    def _leave_linear(self, below: float) -> bool:
+        """Let the nonlinear mesh motion take over, if the accepted least Jacobian is below a limit."""
+        past, found = self.past, self._accepted
+        if not (self._may_leave_linear(past) and found.fluid.least_jacobian < below):
+            return False
+        self._present = replace(past, mesh=past.mesh_history(self.problem)), found
+        return True
 
     def try_step(self, time: float, fresh: bool = False) -> int:
+        has_snapshots = self.case.output.snapshots is not None
+        self._leave_linear(0.0 if has_snapshots else tuning.DEGRADED)
+        try:
+            return self._try_step(time, fresh)
+        except InvertedMesh as failure:
+            limit = tuning.DEGRADED_WITH_SNAPSHOTS if has_snapshots else tuning.DEGRADED_IF_FAILING
+            if not self._leave_linear(np.inf if failure.converged else limit):
+                raise
+        return self._try_step(time, fresh)
+
+    def step_error(self) -> float:
+        assert self.planner is not None
+        return self.planner.error(self.past, self.solution.found.point)
+
+    def _try_step(self, time: float, fresh: bool) -> int:
         with section("time scheme"):
             step = self.integrator.begin(self.past, time)
         (size, held), self._last_step = self._last_step, (step.size, step.held)
@@ -179,7 +218,7 @@ class FullSolver:
     def _solve(self, step: TimeStep, careful: bool) -> tuple[Solution, int]:
         problem, iterations, size = self.problem, 0, None
         # The convergence test tells of values that are not finite.
-        with self._predictor.guess(self.point) as iterate, np.errstate(all="ignore"):
+        with self._predictor.guess(self.point, step.anchor is not None) as iterate, np.errstate(all="ignore"):
             if "fluid" in problem.parts or not step.held:
                 method = self._coupled if problem.interface and not step.held else self._single
                 try:
@@ -187,7 +226,9 @@ class FullSolver:
                 except IterationFailure as failure:
                     raise self._diagnosis(failure) from failure
         if problem.interface and step.held:
-            iterate = np.concatenate([*problem.split(iterate)[:2], step.at(iterate).fluid_traction()])
+            iterate = np.concatenate(
+                problem.split(iterate)._replace(control=step.at(iterate).fluid_traction())
+            )
         found = self.observer.inspect(step.at(iterate))
         (self._balance_while_held if step.held else self._balance).require(found.point, self.point)
         if inverted := self.observer.inverted_cell(found):
@@ -200,9 +241,13 @@ class FullSolver:
             failure.point, self.point
         )
         if inverted := self.observer.inverted_cell(self.observer.inspect(failure.point)):
-            return StepFailure(
-                f"{failure}; in the last iterate {inverted}", f"{failure.advice} {inverted.advice}"
+            cause, advice = (
+                f"{failure}; in the last iterate {inverted}",
+                f"{failure.advice} {inverted.advice}",
             )
+            if isinstance(inverted, InvertedMesh):
+                return InvertedMesh(cause, advice, converged=False)
+            return StepFailure(cause, advice)
         reynolds = self.observer.cell_reynolds_number(self.point)
         if reynolds > tuning.CELL_REYNOLDS_SUSPECT:
             return StepFailure(
@@ -218,7 +263,8 @@ class FullSolver:
             self._present = self.integrator.advance(step, found.point), found
         if not self.problem.steady:
             self._dissipated += float(step.size * (before.fluid.integrals[1] + found.fluid.integrals[1]) / 2)
-        self._warnings += self.observer.warnings(found)
+        stays_linear = self.linear_mesh or self.identity or (self.case.output.snapshots and not step.anchor)
+        self._warnings += self.observer.warnings(found, bool(stays_linear))
         if size is not None:
             with section("acceleration"):
                 self.test.remember(size)
@@ -226,12 +272,18 @@ class FullSolver:
 
     def state(self) -> State:
         state = self.past.state(self.problem)
-        return replace(state, shared={**state.shared, "dissipated_energy": np.array([self._dissipated])})
+        own = {
+            "dissipated_energy": np.array([self._dissipated]),
+            **(self.planner.state() if self.planner else {}),
+        }
+        return replace(state, shared={**state.shared, **own})
 
     def restore(self, state: State) -> None:
         past = Past.of(state, self.problem, self.integrator.coefficients)
         past = refitted(self.problem, self.integrator.coefficients, past)
         self._go_to(past, float(state.shared["dissipated_energy"][0]))
+        if self.planner:
+            self.planner.restore(state.shared)
 
     def monitors(self) -> Mapping[str, float | None]:
         return self.observer.columns(self._accepted, self._dissipated)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Protocol, TypedDict
 
 import numpy as np
@@ -63,6 +64,27 @@ class Advancing(Protocol):
 
     def accept(self) -> None:
         """Make the state that `try_step` found the accepted one."""
+
+
+class StepPlanner(Protocol):
+    """Says into how many equal `parts` a step is cut. `done` is the share of the step that is behind."""
+
+    parts: int
+
+    def judge(self, error: float, done: Fraction) -> bool:
+        """Whether to accept a substep that has this error."""
+
+    def refine(self, done: Fraction) -> bool:
+        """After a failure, shorten the substeps. False if they are at their shortest."""
+
+
+class Adaptive(Advancing, Protocol):
+    """A solver that can choose its own steps."""
+
+    planner: StepPlanner
+
+    def step_error(self) -> float:
+        """That of the state which `try_step` found, over the tolerance."""
 
 
 class Stepper(Advancing, Protocol):

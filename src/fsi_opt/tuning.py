@@ -1,4 +1,5 @@
-"""The full solver's tuned constants. None of them changes a converged answer, except the two tilts.
+"""The full solver's tuned constants. Only those of the mesh's motion, the enclosed volumes and the adaptive
+steps change a converged answer.
 
 `make bench` shows what a change does to the speed.
 """
@@ -10,6 +11,32 @@ from typing import NamedTuple
 #: A boundary counts as a plane if no unit normal is further than this from their mean. For an inlet or
 #: outlet that is about 20°, as the caps of imaged vessels tilt by 2° to 8°. For a wall it is about 3°.
 CAP_TILT, WALL_TILT = 0.35, 0.05
+
+# Nonlinear mesh motion
+
+#: It takes over once a cell is squeezed to the first fraction of its volume, or to the second if a step has
+#: failed with an inverted cell. A run that stores snapshots needs the linear motion, and waits for a failure
+#: at the third.
+DEGRADED, DEGRADED_IF_FAILING, DEGRADED_WITH_SNAPSHOTS = 0.2, 0.6, 0.02
+#: Each time step takes this share of Newton's step for the mesh, but strains no cell by more than the second.
+MESH_RELAXATION, MESH_STRAIN = 0.5, 0.1
+#: The most steps that bring the mesh to a displacement with which a case starts.
+MESH_STEPS = 200
+
+# Enclosed volumes
+
+#: Behind a wall that has a dry side, a volume is held once it has drifted by this share of its largest
+#: change, and the solid has moved by the second share of its extent.
+VOLUME_DRIFT, LARGE_MOTION = 0.01, 0.1
+
+# Adaptive steps
+
+#: The numbers of substeps that a step may have.
+SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+#: A new size aims at this share of the tolerance. A longer one must have looked safe for so many steps.
+AIMED_ERROR, CALM_STEPS = 0.5, 3
+#: The solid's error counts against at least this share of the way that the flow goes in `time.step`.
+STILL_SOLID = 0.1
 
 # The convergence test
 

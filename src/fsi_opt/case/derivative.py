@@ -16,7 +16,7 @@ from fsi_opt.case.yaml_reader import Key
 
 
 def derivative(case: Case, parameter: str) -> Case:
-    """The case with each number and expression under `fluid` and `solid` replaced by its derivative.
+    """The case with each number and expression of its sides and bodies replaced by its derivative.
 
     Parameters that are defined from `parameter` follow it, as they do under an override. Words, flags,
     tags and None stay, and the solid's Materials hold the derivatives of their constants. So a plain
@@ -32,8 +32,13 @@ def derivative(case: Case, parameter: str) -> Case:
         )
     differentiate = _Differentiator(case, parameter)
     return case.model_copy(
-        update={side: differentiate(getattr(case, side), (side,)) for side in ("fluid", "solid")}
+        update={side: differentiate(getattr(case, side), (side,)) for side in ("fluid", "solid", "bodies")}
     )
+
+
+def parameter_rates(case: Case, parameter: str) -> dict[str, float]:
+    """How fast each parameter changes with one of them, from which it may be defined."""
+    return _Differentiator(case, parameter).rates
 
 
 class _SolidDerivative(Solid):

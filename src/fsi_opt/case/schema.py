@@ -4,6 +4,8 @@ from typing import Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from fsi_opt.case.conditions import NoSlip
+from fsi_opt.case.keys.bodies import Body, Contact
 from fsi_opt.case.keys.fluid import Fluid
 from fsi_opt.case.keys.mesh import ALL_CELLS, Mesh
 from fsi_opt.case.keys.output import Output
@@ -49,6 +51,10 @@ class CaseKeys(Section):
     """Leave out for a solid alone."""
     solid: Solid | None = None
     """Leave out for a fluid alone."""
+    bodies: dict[Name, Body] = Field(default_factory=dict)
+    """[Rigid bodies](motion.md#rigid-bodies) in the fluid, by name."""
+    contact: Contact | None = None
+    """Keeps wetted surfaces [apart](motion.md#contact), from each other and from the fluid's boundaries."""
     time: Time
     coupling: Coupling = Field(default_factory=Coupling)
     solvers: Solvers = Field(default_factory=Solvers)
@@ -89,4 +95,33 @@ class CaseKeys(Section):
                     f"'{name}' is not a parameter.{nearest(name, self.parameters)} "
                     f"The parameters are: {', '.join(self.parameters) or 'none'}.",
                 )
+        self._motion_fits()
         return self
+
+    def _motion_fits(self) -> None:
+        fluid, solid = self.fluid, self.solid
+        for key in (key for key in ("bodies", "contact") if getattr(self, key)):
+            if fluid is None:
+                raise Problem((key,), "this acts in a fluid, and the case has none. Remove it.")
+            if not fluid.moving_mesh:
+                raise Problem((key,), "this needs a mesh that moves. Remove fluid.moving_mesh.")
+            if solid and self.coupling.method == "dirichlet_neumann":
+                raise Problem(("coupling", "method"), f"dirichlet_neumann cannot take `{key}`. Use `sqp`.")
+        if self.contact and not (solid or self.bodies):
+            raise Problem(("contact",), "nothing moves, as the case has no solid and no bodies. Remove it.")
+        if self.bodies and solid and solid.prestress:
+            raise Problem(
+                ("solid", "prestress"), "a prestress cannot be found beside `bodies`. Remove either."
+            )
+        for name, body in self.bodies.items():
+            assert fluid is not None
+            if name in self.output.probes:
+                raise Problem(
+                    ("output", "probes", name), "a body has this name, and so its columns. Rename one."
+                )
+            for tag in body.boundary:
+                if not isinstance(fluid.boundaries.get(tag, NoSlip()), NoSlip):
+                    raise Problem(
+                        ("fluid", "boundaries", tag),
+                        f"the fluid sticks to the body '{name}' here. Remove this.",
+                    )

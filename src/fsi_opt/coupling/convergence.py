@@ -63,8 +63,11 @@ class ConvergenceTest:
                 else:
                     places[field] = slice(start + at.start, start + at.stop)
             problem.share(canonical, name)[:] = part.layout.index
+        # The fluid's velocity on a rigid body shows its increment.
+        problem.split(weights).bodies[:] = 0
         if interface := problem.interface:
-            places["control"] = slice(problem.size - interface.size, problem.size)
+            end = problem.size - len(problem.split(numbers).bodies)
+            places["control"] = slice(end - interface.size, end)
             canonical[places["control"]] = np.arange(interface.size)
             weights[places["control"]] = interface.mass.diagonal() * (comm.rank == 0)
         fields = np.zeros(problem.size, dtype=int)

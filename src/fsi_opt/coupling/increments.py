@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsi_opt import interrupts
+from fsi_opt.coupling.contact import Contact
 from fsi_opt.coupling.convergence import ConvergenceTest, Measurement
 from fsi_opt.coupling.rules import UpdateRule, admitted
 from fsi_opt.discrete.linearisation import Linearisation
@@ -32,9 +33,13 @@ class Increments:
         solid = problem.parts.get("solid")
         #: Moving only a boundary's nodes would crush the cells behind them, so the Jacobian spreads the move.
         self._driven = "solid" in rule.sides and solid is not None and bool(solid.boundary_values.loads)
+        can_yield = "solid" in rule.sides or problem.bodies
+        self._contact = Contact(problem, rule) if problem.contact and can_yield else None
 
     def start(self, step: Step, guess: np.ndarray) -> Point:
         """The first iterate."""
+        if self._contact:
+            guess = self._contact.start(step, guess)
         return step.at(admitted(self.rule, step, guess, ("fluid",) if self._driven else None))
 
     def suit(self, step: Step) -> bool:
@@ -52,16 +57,22 @@ class Increments:
         spare, self._linearisation = self._linearisation, None  # in case this one fails
         self.rule.linearise(fresh := Linearisation(point, spare, came_from))
         self._linearisation = fresh
+        if self._contact:
+            self._contact.forget()
 
     def __call__(self, point: Point) -> Trial:
         assert self._linearisation is not None
         rule, control = self.rule, point.split.control
         imbalance = point.imbalance(*rule.sides)
-        if self._driven or self.problem.inlets:
+        if self._contact:
+            imbalance += self._contact.loads()
+        if self._driven or self.problem.inlets or self.problem.bodies:
             gap = admitted(rule, point.step, point.iterate) - point.iterate
             increment = gap + rule.increment(imbalance + self._linearisation.imbalance @ gap, control)
         else:
             increment = rule.increment(imbalance, control)
+        if self._contact:
+            increment = self._contact.corrected(point, increment)
         with section("acceleration"):
             image = point.iterate + increment
             return Trial(point, increment, image, self.test.measure(point.step, image, increment))

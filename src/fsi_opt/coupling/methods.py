@@ -2,6 +2,7 @@
 
 from fsi_opt import tuning
 from fsi_opt.case import Case
+from fsi_opt.coupling.bodies import WithBodies
 from fsi_opt.coupling.convergence import ConvergenceTest
 from fsi_opt.coupling.dirichlet_neumann import DirichletNeumann
 from fsi_opt.coupling.implicit import ImplicitStep
@@ -29,22 +30,33 @@ def coupled_method(case: Case, problem: Problem, test: ConvergenceTest) -> Metho
     else:
         # The paper's iteration and Newton's count on exact solves, and so does GMRES around them.
         rule = ImplicitStep(problem, accurate=case.coupling.jacobian != "reuse")
-    return iteration(case, problem, test, with_shape_derivatives(case, problem, rule))
+    return iteration(
+        case, problem, test, with_shape_derivatives(case, problem, _with_bodies(case, problem, rule))
+    )
+
+
+def _uses_shape_derivatives(case: Case) -> bool:
+    settings = case.coupling
+    # Without inertia, the mesh's position is all that the fluid feels of the solid.
+    steady = case.time.steady and settings.jacobian == "reuse" and settings.shape_derivatives is None
+    return settings.uses_shape_derivatives or steady
 
 
 def with_shape_derivatives(case: Case, problem: Problem, rule: UpdateRule) -> UpdateRule:
     """The rule, with the shape derivatives if the case calls for them."""
-    settings = case.coupling
-    # Without inertia, the mesh's position is all that the fluid feels of the solid.
-    steady = case.time.steady and settings.jacobian == "reuse" and settings.shape_derivatives is None
-    if problem.mesh_motion and (settings.uses_shape_derivatives or steady):
-        return WithShapeDerivatives(problem, rule)
-    return rule
+    return (
+        WithShapeDerivatives(problem, rule) if problem.mesh_motion and _uses_shape_derivatives(case) else rule
+    )
+
+
+def _with_bodies(case: Case, problem: Problem, rule: UpdateRule) -> UpdateRule:
+    return WithBodies(problem, rule, _uses_shape_derivatives(case)) if problem.bodies else rule
 
 
 def single_method(case: Case, problem: Problem, test: ConvergenceTest) -> Method:
     """For a fluid alone or around a held solid, or for a solid alone."""
-    return iteration(case, problem, test, SingleStep(problem, next(iter(problem.parts))))
+    rule = SingleStep(problem, next(iter(problem.parts)))
+    return iteration(case, problem, test, _with_bodies(case, problem, rule))
 
 
 def iteration(case: Case, problem: Problem, test: ConvergenceTest, rule: UpdateRule) -> Method:

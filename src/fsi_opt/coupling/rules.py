@@ -48,7 +48,9 @@ def admitted(
 ) -> np.ndarray:
     """A copy of an iterate that meets the constraints of the rule's sides, or of some of them."""
     iterate = iterate.copy()
-    for side in ("solid", "fluid"):  # The fluid's values follow the solid.
+    if bodies := step.problem.bodies:
+        step.problem.split(iterate).bodies[~bodies.free] = step.body_data[0][~bodies.free]
+    for side in ("solid", "fluid"):  # The fluid's values follow the solid and the bodies.
         if side in rule.sides and side in (sides or rule.sides):
             rule.admit(iterate, side, step.at(iterate).prescribed(side))
     return iterate

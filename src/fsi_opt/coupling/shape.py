@@ -41,7 +41,8 @@ class WithShapeDerivatives:
     def _caused_by(self, shift: np.ndarray) -> np.ndarray:
         blocks, no_control = self._blocks, np.zeros(len(shift))
         to_iterate = blocks.picks["fluid"].T
-        imbalance = to_iterate @ (blocks.shape @ shift)
+        shift = np.pad(shift, (0, blocks.shape.shape[1] - len(shift)))  # The bodies' are in their own rule.
+        imbalance = blocks.shape_imbalance @ shift
         if self._problem.inlets is None:
             return self._rule.increment(imbalance, no_control)
         gap = to_iterate @ (blocks.inflow_shift @ shift)

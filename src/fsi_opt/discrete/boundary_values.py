@@ -1,6 +1,6 @@
 """The values that a side's conditions prescribe."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -70,3 +70,19 @@ class BoundaryValues:
                 values[rows] += self._modes[lag] @ evaluate(loads[lag][0], self.points[lag], instant)
         unknowns[self._dofs] = np.einsum("nij,nj->ni", self.restraints.lifting, values)[self._restrained]
         return unknowns
+
+    def transposed(self, weights: np.ndarray) -> Iterator[tuple[str, int, np.ndarray, np.ndarray]]:
+        """From weights of the owned unknowns, this rank's share of those of the loads' values.
+
+        Yields the name of each load, its component, the points at which it is evaluated, and their weights.
+        """
+        lifting, values = self.restraints.lifting, np.zeros(self.restraints.lifting.shape[:2])
+        values[self._restrained] = np.einsum("nij,ni->nj", lifting[self._restrained], weights[self._dofs])
+        for name, axes, rows in reversed(self._sources):
+            if name and (lag := modes_load(name)) in self._modes:
+                yield lag, 0, self.points[lag], np.einsum("ni,nim->m", values[rows], self._modes[lag])
+            if name in self._profiles:
+                yield name, 0, np.zeros((1, 3)), np.array([np.vdot(values[rows], self._profiles[name])])
+            elif name:
+                yield from ((name, axis, self.points[name], values[rows, axis]) for axis in axes)
+            values[rows[:, None], axes] = 0

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fsi_opt.case.derivative import derivative
 from fsi_opt.discrete.jacobian import operator, sparse_operator
@@ -18,6 +18,7 @@ from fsi_opt.discrete.loads import amount
 from fsi_opt.discrete.point import CHARGING, Point, Step
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import StepFailure
+from fsi_opt.model.bodies import BODY_ACCELERATION
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.model.symbols import CHANGE, tangent
 from fsi_opt.model.windkessel import Windkessels, outlet_keys
@@ -25,6 +26,7 @@ from fsi_opt.model.womersley import mode_amplitude_changes
 
 #: The keys that the spaces, the mesh's motion and the time schemes are built from.
 _BUILT_IN = ("mesh.", "time.step", "fluid.mesh_stiffening", "solid.newmark.", "solid.release_time")
+_BUILT_INTO_BODIES = (".centre", ".axis")
 _GMRES_TOLERANCE = 1e-11
 #: So small that a complex step of this size differentiates to round-off.
 _COMPLEX_STEP = 1e-100
@@ -39,9 +41,9 @@ class CoupledEquations:
     def __init__(self, problem: Problem) -> None:
         self._problem, interface = problem, problem.interface
         blocks = [problem.constraints(name).free for name in problem.parts]
-        self.free = scipy.sparse.block_diag(
-            blocks + ([interface.basis @ interface.basis.T] if interface else []), "csr"
-        )
+        blocks += [interface.basis @ interface.basis.T] if interface else []
+        blocks += [scipy.sparse.diags_array(1.0 * problem.bodies.free)] if problem.bodies else []
+        self.free = scipy.sparse.block_diag(blocks, "csr")
         self.held = scipy.sparse.eye_array(problem.size, format="csr") - self.free
 
     def residual(self, iterate: np.ndarray, step: Step) -> np.ndarray:
@@ -49,6 +51,8 @@ class CoupledEquations:
         point, departure = step.at(iterate), iterate.copy()
         for name in self._problem.parts:
             self._problem.share(departure, name)[:] -= point.prescribed(name)
+        if self._problem.bodies:
+            self._problem.split(departure).bodies[:] -= step.body_data[0]
         return np.asarray(self.free @ point.imbalance() + self.held @ departure)
 
     def linearise(self, iterate: np.ndarray, step: Step, exact: bool = True) -> "CoupledJacobian":
@@ -59,7 +63,7 @@ class CoupledEquations:
         """∂F/∂parameter, with the iterate and the past as they are."""
         problem, point, case = self._problem, step.at(iterate), step.coefficients.case
         for key in case.parameter_uses(parameter):
-            if key.startswith(_BUILT_IN) or ".fibres." in key:
+            if key.startswith(_BUILT_IN) or ".fibres." in key or key.endswith(_BUILT_INTO_BODIES):
                 raise case.error(
                     tuple(key.split(".")), f"the equations cannot be differentiated by '{parameter}' here."
                 )
@@ -86,11 +90,19 @@ class CoupledEquations:
             local = part.assembly.vector(terms, part.unknowns)(values)
             problem.share(imbalance, name)[:] = part.unknowns.halo.sum_to_owned(local)
             problem.share(prescribed, name)[:] = part.boundary_values(changes.loads, step.instant)
+        flow = problem.split(prescribed).fluid
         if problem.interface:
-            flow = problem.split(prescribed).fluid
             flow[problem.parts["fluid"].trace.dofs] = 0
-            if problem.inlets:
-                flow[:] = problem.inlets.corrected(flow, point.mesh, changes.loads, step.instant)
+        if bodies := problem.bodies:
+            changed = Step(problem, changes, step.instant, step.rates)
+            (given, speeds, forces), q = changed.body_data, point.split.bodies
+            own = changed.mechanics.resistance(q, point.body_velocity, step.rates[BODY_ACCELERATION](q))
+            reactions = bodies.trace(problem.split(imbalance).fluid) @ point.body_modes
+            problem.split(imbalance).bodies[:] = own - forces + reactions
+            problem.split(prescribed).bodies[:] = given
+            flow[bodies.trace.dofs] = bodies.trace.transposed(point.body_modes @ speeds)
+        if problem.inlets:
+            flow[:] = problem.inlets.corrected(flow, point.mesh, changes.loads, step.instant)
         return np.asarray(self.free @ imbalance - self.held @ prescribed)
 
 
@@ -108,8 +120,8 @@ def _outlet_changes(point: Point, changes: Coefficients) -> np.ndarray:
 class CoupledJacobian:
     """J = ∂F/∂x at a point, where J = J₀ + B P.
 
-    P gives the solid's displacement on the interface, and B what that does through the mesh. J₀ is
-    sparse and is factorised. B is dense and only applied: GMRES finds the interface's displacement.
+    P gives the shift of the mesh's boundary, and B what that does through the mesh. J₀ is
+    sparse and is factorised. B is dense and only applied: GMRES finds the shift.
     """
 
     def __init__(self, equations: CoupledEquations, blocks: Linearisation, exact: bool) -> None:
@@ -119,12 +131,14 @@ class CoupledJacobian:
         self._operator = self._free @ blocks.imbalance + self._held
         if self._problem.interface:
             self._operator -= self._alpha * self._held @ blocks.traces["fluid"].T @ blocks.traces["solid"]
+        if self._problem.bodies:
+            self._operator -= self._held @ blocks.body_velocities
         self._through_mesh: LinearOperator | None = None
         if exact and self._problem.mesh_motion:
-            self._through_mesh = self._free @ blocks.picks["fluid"].T @ blocks.shape
+            self._through_mesh = self._free @ blocks.shape_imbalance
             if self._problem.inlets:
                 self._through_mesh -= self._held @ blocks.picks["fluid"].T @ blocks.inflow_shift
-            self._operator += self._through_mesh @ blocks.traces["solid"]
+            self._operator = self._operator + self._through_mesh @ blocks.shift
 
     def apply(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
         """J or Jᵀ times a vector."""
@@ -137,13 +151,37 @@ class CoupledJacobian:
     @cached_property
     def _inverse(self) -> LinearOperator:
         inverse = self._sparse_inverse()
-        if self._through_mesh is None:
-            return inverse
-        # Woodbury's identity.
-        answer, trace = inverse @ self._through_mesh, self.blocks.traces["solid"]
-        feedback = trace @ answer
-        settled = operator(feedback.shape, lambda x: _settled(feedback, x), lambda y: _settled(feedback.T, y))
-        return inverse - answer @ settled @ trace @ inverse
+        if self._through_mesh is not None and self._problem.interface:
+            # Woodbury's identity.
+            trace = self.blocks.traces["solid"]
+            padded = scipy.sparse.eye_array(self._through_mesh.shape[1], trace.shape[0], format="csr")
+            answer = inverse @ self._through_mesh @ sparse_operator(padded)
+            feedback = trace @ answer
+            settled = operator(
+                feedback.shape, lambda x: _settled(feedback, x), lambda y: _settled(feedback.T, y)
+            )
+            inverse = inverse - answer @ settled @ trace @ inverse
+        return self._bordered(inverse) if self._problem.bodies else inverse
+
+    def _bordered(self, others: LinearOperator) -> LinearOperator:
+        """J⁻¹, from the inverse for all unknowns but the bodies', through its Schur complement."""
+        problem, pick = self._problem, self.blocks.picks["bodies"]
+        identity = sparse_operator(scipy.sparse.eye_array(problem.size, format="csr"))
+        rest = identity - pick.T @ pick
+        others = rest @ others @ rest
+        units = [pick.T @ unit for unit in np.eye(pick.shape[0])]
+        answers = np.array([unit - others @ (self._operator @ unit) for unit in units])
+        complement = np.array([pick @ (self._operator @ answer) for answer in answers]).T
+        try:
+            inverse = aslinearoperator(np.linalg.inv(complement))
+        except np.linalg.LinAlgError:
+            raise StepFailure("nothing resists a body's motion", "Give it a `stiffness`.") from None
+        spread = operator(
+            pick.T.shape,
+            lambda q: q @ answers,
+            lambda x: np.array([problem.dot(each, x) for each in answers]),
+        )
+        return others + spread @ inverse @ pick @ (identity - self._operator @ others)
 
     def _sparse_inverse(self) -> LinearOperator:
         """J₀⁻¹: meet the constraints, solve for the free unknowns of both sides, and then for the control."""

@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fsi_opt.algebra.sparse import Csr, entries_at
 from fsi_opt.discrete.jacobian import Jacobian, assembled, operator, sparse_operator
 from fsi_opt.discrete.point import CHARGING, Point
+from fsi_opt.discrete.problem import Split
+from fsi_opt.model.bodies import BODY_ACCELERATION, BODY_VELOCITY
 from fsi_opt.model.fluid import MESH_DISPLACEMENT
 from fsi_opt.model.terms import EARLIER, PRESENT
 
@@ -78,25 +81,77 @@ class Linearisation:
 
     @cached_property
     def _extension(self) -> LinearOperator:
-        motion, interface = self.problem.mesh_motion, self.problem.interface
-        assert motion and interface
-        return operator((motion.numbering.local_size, interface.size), motion.extend, motion.transposed)
+        motion, anchor = self.problem.mesh_motion, self._step.anchor
+        assert motion is not None
+        extension = (anchor and anchor.extension) or motion
+        return operator(motion.lift.shape, extension.extend, extension.transposed)
+
+    @cached_property
+    def shift(self) -> LinearOperator:
+        """The derivative of `Point.shift`."""
+        problem = self.problem
+        if problem.bodies is None:
+            return self.traces["solid"]
+        count = problem.interface.size if problem.interface else 0
+        modes = np.vstack([np.zeros((count, problem.bodies.size)), self.point.body_modes])
+        shift = aslinearoperator(modes) @ self.picks["bodies"]
+        if problem.interface:
+            shift += (
+                sparse_operator(scipy.sparse.eye_array(len(modes), count, format="csr"))
+                @ self.traces["solid"]
+            )
+        return shift
+
+    @cached_property
+    def shape_imbalance(self) -> LinearOperator:
+        """`shape`, as a change of `Point.imbalance`."""
+        return self._from_fluid @ self.shape
+
+    @cached_property
+    def through_mesh(self) -> LinearOperator:
+        """What the mesh's motion adds to `imbalance`."""
+        return self.shape_imbalance @ self.shift
+
+    @cached_property
+    def _body_trace(self) -> LinearOperator:
+        assert self.problem.bodies is not None
+        trace = self.problem.bodies.trace
+        return operator(trace.matrix.shape, trace, trace.matrix.T.__matmul__)
+
+    @cached_property
+    def _from_fluid(self) -> LinearOperator:
+        """From a change of the fluid's residual to that of the imbalance, in which the bodies feel it too."""
+        if self.problem.bodies is None:
+            return self.picks["fluid"].T
+        forces = aslinearoperator(self.point.body_modes.T) @ self._body_trace
+        return self.picks["fluid"].T + self.picks["bodies"].T @ forces
+
+    @cached_property
+    def body_velocities(self) -> LinearOperator:
+        """Between iterates: the derivative of the velocities that the bodies prescribe for the fluid."""
+        bodies, point = self.problem.bodies, self.point
+        assert bodies is not None
+        nodal = self._step.slope(BODY_VELOCITY) * bodies.free * point.body_modes
+        nodal += bodies.turning(point.split.bodies) * point.body_velocity
+        return self.picks["fluid"].T @ self._body_trace.T @ aslinearoperator(nodal) @ self.picks["bodies"]
 
     @cached_property
     def shape(self) -> LinearOperator:
-        """From a shift of the interface to the change of the fluid's residual, through the mesh's motion."""
+        """From a change of `Point.shift` to that of the fluid's residual, through the mesh's motion."""
         return self.jacobian("fluid").reduced() @ sparse_operator(self._shape_block) @ self._extension
 
     @cached_property
     def inflow_shift(self) -> LinearOperator:
-        """From a shift of the interface to the change of the velocities that moving inlets prescribe."""
+        """From a change of `Point.shift` to that of the velocities that moving inlets prescribe."""
         problem, point = self.problem, self.point
         assert problem.inlets is not None
         fluid, comm = problem.parts["fluid"], problem.comm
         by_velocity, by_mesh = problem.inlets.gradients(point.prescribed("fluid"), point.mesh)
         rim = fluid.trace.local_matrix[:, fluid.rows.local[fluid.vector.name]]
-        outflows = self._step.slope("solid_velocity") * comm.allreduce(by_velocity @ rim.T)
-        outflows += np.array([self._extension.T @ row for row in by_mesh])
+        outflows = np.array([self._extension.T @ row for row in by_mesh])
+        outflows[:, : rim.shape[0]] += self._step.slope("solid_velocity") * comm.allreduce(
+            by_velocity @ rim.T
+        )
         profiles = problem.inlets.profiles / problem.inlets.capacities(point.mesh)
         return operator(
             (fluid.size, outflows.shape[1]),
@@ -106,7 +161,7 @@ class Linearisation:
 
     @cached_property
     def picks(self) -> Mapping[str, LinearOperator]:
-        """From an iterate to its share of each side, and to the `control`."""
+        """From an iterate to its share of each side, to the `control` and to the `bodies`."""
         size, split = self.problem.size, self.problem.split
 
         def pick(number: int) -> LinearOperator:
@@ -117,7 +172,7 @@ class Linearisation:
 
             return operator((len(split(np.empty(size))[number]), size), lambda x: split(x)[number], padded)
 
-        return {name: pick(number) for number, name in enumerate(("fluid", "solid", "control"))}
+        return {name: pick(number) for number, name in enumerate(Split._fields)}
 
     @cached_property
     def traces(self) -> Mapping[str, LinearOperator]:
@@ -132,7 +187,19 @@ class Linearisation:
     def imbalance(self) -> LinearOperator:
         """The derivative of `Point.imbalance`, on the mesh as it stands."""
         problem, picks = self.problem, self.picks
-        terms = [picks[name].T @ self.jacobian(name).operator() @ picks[name] for name in problem.parts]
+        terms = [
+            (self._from_fluid if name == "fluid" else picks[name].T)
+            @ self.jacobian(name).operator()
+            @ picks[name]
+            for name in problem.parts
+        ]
+        if bodies := problem.bodies:
+            point, step = self.point, self._step
+            slopes = 1.0, step.slope(BODY_VELOCITY) * bodies.free, step.slope(BODY_ACCELERATION)
+            own = step.mechanics.resistance(*slopes) + point.body_reactions @ bodies.turning(
+                point.split.bodies
+            )
+            terms.append(picks["bodies"].T @ aslinearoperator(np.diag(own)) @ picks["bodies"])
         if problem.interface:
             fluid, solid = self.traces["fluid"], self.traces["solid"]
             terms.append((solid - fluid).T @ sparse_operator(problem.interface.mass) @ picks["control"])

@@ -1,4 +1,4 @@
-"""The fluid mesh's displacement, as a linear function of the interface's."""
+"""The fluid mesh's displacement, as a linear function of its moving boundary's, which is called the shift."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,11 +17,40 @@ from fsi_opt.discrete.interface import Trace
 from fsi_opt.discrete.spaces import Numbering
 from fsi_opt.mesh.region import Region
 from fsi_opt.mesh.surface import Surface
-from fsi_opt.model.fluid import MESH_DISPLACEMENT, MESH_ELASTICITY
+from fsi_opt.model.fluid import MESH_DISPLACEMENT
+from fsi_opt.model.mesh_motion import LINEAR_MESH, STIFFNESS
 from fsi_opt.parallel import total
 from fsi_opt.timing import section
 
 _NAME = MESH_DISPLACEMENT.name
+
+
+class Extension:
+    """Elasticity's answer to a shift of the boundary, at the local nodes. Every method is collective."""
+
+    def __init__(self, system: ConstrainedSystem, stiffness: Csr, lift: Csr) -> None:
+        """`lift` makes a field of a shift."""
+        system.factorise([stiffness])
+        self._system, self._lift = system, lift
+        #: The forces that a shift causes on the free unknowns.
+        self._forces = compact(system.tests[0].T @ (stiffness @ lift))
+        self._both = compact(scipy.sparse.hstack([lift, -system.trials[0]]))
+
+    def _solve(self, forces: np.ndarray) -> np.ndarray:
+        halo = self._system.halo
+        return halo.to_local(self._system.solver.solve(halo.sum_to_owned(forces)))
+
+    def extend(self, shift: np.ndarray) -> np.ndarray:
+        return np.asarray(self._both @ np.concatenate([shift, self._solve(self._forces @ shift)]))
+
+    def response(self, forces: np.ndarray) -> np.ndarray:
+        """The displacement under this rank's share of some forces, with the boundary held."""
+        return np.asarray(self._system.trials[0] @ self._solve(self._system.trials[0].T @ forces))
+
+    def transposed(self, forces: np.ndarray) -> np.ndarray:
+        """The transpose of `extend`, for such forces."""
+        free = self._solve(self._system.trials[0].T @ forces)
+        return total(self._system.matrix.comm, self._lift.T @ forces - self._forces.T @ free)
 
 
 class MeshMotion:
@@ -32,37 +61,38 @@ class MeshMotion:
     """
 
     def __init__(
-        self, assembly: Assembly, planes: Sequence[Surface], stiffening: float, solver: LinearSolver
+        self,
+        assembly: Assembly,
+        wetted: Surface,
+        nodes: np.ndarray,
+        planes: Sequence[Surface],
+        stiffening: float,
+        solver: LinearSolver,
     ) -> None:
-        """The mesh slides along `planes`; the rest of the outline stays."""
-        self._region = region = assembly.region
+        """A shift lists `nodes`, those of `wetted`. The mesh slides along `planes`; the rest stays."""
+        region = assembly.region
         self.numbering = numbering = Numbering(region, {_NAME: MESH_DISPLACEMENT.element})
-        tree = scipy.spatial.KDTree(region.interface.points)
+        tree = scipy.spatial.KDTree(wetted.points)
         centres = region.points[region.cell_nodes].mean(axis=1)
-        values = {
-            _NAME: np.zeros(numbering.local_size),
-            "mesh_stiffness": (tree.query(centres)[0] / region.extent) ** -stiffening,
-        }
-        stiffness = assembly.matrix([MESH_ELASTICITY], numbering, numbering, {_NAME: _NAME})(
-            values, {_NAME: 1.0}
-        )
+        #: The pseudo-material's, in each cell.
+        self.stiffness = (tree.query(centres)[0] / region.extent) ** -stiffening
+        values = {_NAME: np.zeros(numbering.local_size), STIFFNESS: self.stiffness}
+        matrix = assembly.matrix([LINEAR_MESH], numbering, numbering, {_NAME: _NAME})(values, {_NAME: 1.0})
 
         sliding = region.outline.select(np.zeros(len(region.outline), dtype=bool))
         for plane in planes:
             sliding |= plane
         still = (region.outline - sliding).nodes
         restraints = restrain([(still, axis) for axis in range(region.dimension)], sliding)
-        spread = _interpolation(region, tree)
-        basis = compact(spread @ Constraints(numbering, _NAME, restraints).basis)
-        self._system = ConstrainedSystem([Block(numbering, basis, stiffness)], None, solver)
-        self._system.factorise([stiffness])
-        #: The interface's displacement as a field, and the forces that it causes on the free unknowns.
-        self._lift = compact(spread @ Trace(numbering, _NAME, region.interface.nodes).local_matrix.T)
-        self._forces = compact(self._system.tests[0].T @ (stiffness @ self._lift))
-        self._both = compact(scipy.sparse.hstack([self._lift, -self._system.trials[0]]))
-        self._latest = np.zeros(self._lift.shape[1]), np.zeros(numbering.local_size)
+        spread = _interpolation(region, wetted, tree)
+        #: Span the displacements that leave the boundary where it is; and make a field of a shift.
+        self.basis = compact(spread @ Constraints(numbering, _NAME, restraints).basis)
+        self.lift = compact(spread @ Trace(numbering, _NAME, nodes).local_matrix.T)
+        system = ConstrainedSystem([Block(numbering, self.basis, matrix)], None, solver)
+        self._solved = Extension(system, matrix, self.lift)
+        self._latest = np.zeros(self.lift.shape[1]), np.zeros(numbering.local_size)
         #: Orthonormal interface vectors as rows, and their extensions.
-        self._table = np.zeros((0, self._lift.shape[1])), np.zeros((0, numbering.local_size))
+        self._table = np.zeros((0, self.lift.shape[1])), np.zeros((0, numbering.local_size))
 
     def tabulate(self, shifts: np.ndarray) -> None:
         """Extend the columns `shifts` now, so that their combinations need no solve. Collective."""
@@ -88,23 +118,19 @@ class MeshMotion:
                 self._latest = before
 
     def _extension(self, values: np.ndarray) -> np.ndarray:
-        system, (basis, extensions) = self._system, self._table
+        basis, extensions = self._table
         shares = basis @ values
         if len(basis) and np.linalg.norm(values - shares @ basis) <= 1e-11 * np.linalg.norm(values):
             return np.asarray(shares @ extensions)
-        free = system.solver.solve(system.halo.sum_to_owned(self._forces @ values))
-        return np.asarray(self._both @ np.concatenate([values, system.halo.to_local(free)]))
+        return self._solved.extend(values)
 
     def transposed(self, forces: np.ndarray) -> np.ndarray:
         """The transpose of `extend`, for this rank's share of some forces at the local nodes. Collective."""
-        system = self._system
-        free = system.solver.solve(system.halo.sum_to_owned(system.trials[0].T @ forces))
-        return total(self._region.comm, self._lift.T @ forces - self._forces.T @ system.halo.to_local(free))
+        return self._solved.transposed(forces)
 
 
-def _interpolation(region: Region, tree: scipy.spatial.KDTree) -> Csr:
+def _interpolation(region: Region, interface: Surface, tree: scipy.spatial.KDTree) -> Csr:
     """The matrix that keeps the vertices and the nodes near the interface, and interpolates the others."""
-    interface = region.interface
     facet_size = np.linalg.norm(np.ptp(interface.positions, axis=1), axis=1)
     local_size = np.zeros(len(interface.nodes))
     np.maximum.at(local_size, np.searchsorted(interface.nodes, interface.facets), facet_size[:, None])

@@ -6,9 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from fsi_opt.discrete.bodies import rates_at, values_at
+from fsi_opt.discrete.chambers import HeldVolumes
+from fsi_opt.discrete.elastic_mesh import Anchor
 from fsi_opt.discrete.integral import Values
 from fsi_opt.discrete.loads import amount
 from fsi_opt.discrete.problem import Problem
+from fsi_opt.model.bodies import BODY_ACCELERATION, BODY_VELOCITY, Mechanics
 from fsi_opt.model.coefficients import RATE, Coefficients
 from fsi_opt.model.schemes import Derivative, Instant
 from fsi_opt.model.windkessel import Windkessels, outlet_keys
@@ -32,6 +36,12 @@ class Step:
     size: float = 0.0
     #: Whether the solid is still held rigid.
     held: bool = False
+    #: Where the mesh moves from, once its motion is nonlinear.
+    anchor: Anchor | None = None
+    #: What it takes to hold enclosed chambers' volumes, if any is held.
+    volumes: HeldVolumes | None = None
+    #: With contact, the accepted iterate, from which no surface may pass through another.
+    before: np.ndarray | None = None
 
     def at(self, iterate: np.ndarray) -> "Point":
         """The equations at an iterate, which must not be changed afterwards."""
@@ -57,6 +67,18 @@ class Step:
         return {
             name: part.boundary_values(self.coefficients.loads, self.instant) for name, part in parts.items()
         }
+
+    @cached_property
+    def mechanics(self) -> Mechanics:
+        """The rigid bodies'."""
+        return Mechanics.of(self.coefficients.case, self.problem.parts["fluid"].region.dimension)
+
+    @cached_property
+    def body_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each of the bodies' coordinates: its given value, the rate of that, and the given force."""
+        motion, instant = self.mechanics.motion, self.instant
+        rates = rates_at(motion, instant, self.coefficients.case.time.step)
+        return values_at(motion, instant), rates, values_at(self.mechanics.force, instant)
 
     @cached_property
     def windkessels(self) -> Windkessels:
@@ -123,7 +145,38 @@ class Point:
         """The displacement of the fluid's local nodes, node by node."""
         if self.problem.mesh_motion is None:
             return np.zeros(self.problem.parts["fluid"].region.points.size)
-        return self.problem.mesh_motion.extend(self.problem.parts["solid"].trace(self.split.solid))
+        return (
+            self.step.anchor(self.shift) if self.step.anchor else self.problem.mesh_motion.extend(self.shift)
+        )
+
+    @cached_property
+    def shift(self) -> np.ndarray:
+        """The same of the interface's nodes and the bodies', equal on all ranks."""
+        return self.problem.shift_of(self.split.solid, self.split.bodies)
+
+    @cached_property
+    def body_modes(self) -> np.ndarray:
+        """G of `Bodies.modes`."""
+        assert self.problem.bodies is not None
+        return self.problem.bodies.modes(self.split.bodies)
+
+    @cached_property
+    def body_velocity(self) -> np.ndarray:
+        """The rate of each of the bodies' coordinates."""
+        assert self.problem.bodies is not None
+        by_scheme = self.step.rates[BODY_VELOCITY](self.split.bodies)
+        return np.where(self.problem.bodies.free, by_scheme, self.step.body_data[1])
+
+    @cached_property
+    def body_reactions(self) -> np.ndarray:
+        """The forces that the bodies' nodes exert on the fluid."""
+        assert self.problem.bodies is not None
+        return self.problem.bodies.trace(self.side_residual("fluid"))
+
+    def _body_residual(self) -> np.ndarray:
+        q, step = self.split.bodies, self.step
+        own = step.mechanics.resistance(q, self.body_velocity, step.rates[BODY_ACCELERATION](q))
+        return np.asarray(own - step.body_data[2] + self.body_reactions @ self.body_modes)
 
     @cached_property
     def outflows(self) -> np.ndarray:
@@ -156,10 +209,13 @@ class Point:
         """R of one side: without the control's term, and with the reactions at constrained unknowns."""
         if side not in self._residuals:
             self._residuals[side] = self.problem.parts[side].residual(self.values(side))
+            if side == "fluid" and (volumes := self.step.volumes) and (chambers := self.problem.chambers):
+                shift = self.shift[: len(volumes.shift)]
+                chambers.add_source(self._residuals[side], volumes, shift, self.interface_velocity)
         return self._residuals[side]
 
     def imbalance(self, *sides: str) -> np.ndarray:
-        """R + E g of each side, or of those named, and the mismatch. No constraint is applied."""
+        """R + E g of each side or of those named, the mismatch, and the bodies' residual; unconstrained."""
         problem, result = self.problem, np.zeros(len(self.iterate))
         forces = problem.interface.mass @ self.split.control if problem.interface else None
         for name in sides or problem.parts:
@@ -168,6 +224,8 @@ class Point:
             if forces is not None:
                 rows[part.trace.dofs] += part.control_sign * part.trace.transposed(forces)
         problem.split(result).control[:] = self.mismatch
+        if problem.bodies:
+            problem.split(result).bodies[:] = self._body_residual()
         return result
 
     def fluid_traction(self) -> np.ndarray:
@@ -176,12 +234,16 @@ class Point:
         return self.problem.interface.traction(self.problem.parts["fluid"].trace(self.side_residual("fluid")))
 
     def prescribed(self, side: str) -> np.ndarray:
-        """The values for a side's constrained unknowns. The fluid's follow this point's solid."""
+        """The values for a side's constrained unknowns. The fluid's follow this point's solid and bodies."""
         problem, values = self.problem, self.step.prescribed[side]
-        if side == "solid" or problem.interface is None:
+        if side == "solid" or not (problem.interface or problem.bodies):
             return values
-        trace, values = problem.parts["fluid"].trace, values.copy()
-        values[trace.dofs] = trace.transposed(self.interface_velocity)
+        values = values.copy()
+        if problem.interface:
+            trace = problem.parts["fluid"].trace
+            values[trace.dofs] = trace.transposed(self.interface_velocity)
+        if bodies := problem.bodies:
+            values[bodies.trace.dofs] = bodies.trace.transposed(self.body_modes @ self.body_velocity)
         if problem.inlets is None:
             return values
         return problem.inlets.corrected(values, self.mesh, self.step.coefficients.loads, self.step.instant)

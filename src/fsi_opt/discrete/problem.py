@@ -10,8 +10,12 @@ from mpi4py import MPI
 from fsi_opt.algebra.presets import linear_solver
 from fsi_opt.case import Case
 from fsi_opt.discrete.assembly import MatrixAssembly
+from fsi_opt.discrete.bodies import Bodies
+from fsi_opt.discrete.chambers import Chambers
 from fsi_opt.discrete.constrained import Block, ConstrainedSystem, Link
 from fsi_opt.discrete.constraints import Constraints
+from fsi_opt.discrete.contact import ContactSurfaces
+from fsi_opt.discrete.elastic_mesh import ElasticMesh
 from fsi_opt.discrete.inlets import MovingInlets
 from fsi_opt.discrete.interface import Interface, Transfer
 from fsi_opt.discrete.mesh_motion import MeshMotion
@@ -21,21 +25,23 @@ from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.region import distribute
 from fsi_opt.mesh.shapes import position
 from fsi_opt.mesh.surface import CREASE, Surface
-from fsi_opt.model.fluid import MESH_DISPLACEMENT
+from fsi_opt.model.fluid import MESH_DISPLACEMENT, FluidModel
 from fsi_opt.model.model import Model
 from fsi_opt.model.terms import Inflow
 from fsi_opt.parallel import Layout
 
 
 class Split(NamedTuple):
-    """Views of an iterate, which is one array: the fluid's owned unknowns, the solid's, and the control.
+    """Views of an iterate, which is one array: each side's owned unknowns, the control, and the rigid bodies'
+    coordinates.
 
-    The control is equal on all ranks. A residual is laid out in the same way.
+    The last two are equal on all ranks. A residual is laid out in the same way.
     """
 
     fluid: np.ndarray
     solid: np.ndarray
     control: np.ndarray
+    bodies: np.ndarray
 
 
 class Problem:
@@ -59,25 +65,69 @@ class Problem:
         self.interface: Interface | None = None
         self.mesh_motion: MeshMotion | None = None
         self.inlets: MovingInlets | None = None
+        self.bodies: Bodies | None = None
+        #: The fluid's nodes that a shift lists, the interface's first; and those of them that can move.
+        self.wetted_nodes, self.moving_nodes = transfer.fluid_nodes[:0], transfer.fluid_nodes[:0]
         if model.fluid and model.solid:
             fluid, solid = self.parts["fluid"], self.parts["solid"]
             held = transfer.held(solid.boundary_values.restraints.at(transfer.solid_nodes))
             self.interface = Interface(fluid.region.interface, held)
-            if case.fluid and model.fluid.mesh_moves:
-                moving = transfer.moved_by(~np.isin(transfer.solid_nodes, model.solid.conditions.still.nodes))
-                solver = linear_solver(self._solvers, "mesh")
-                planes = model.fluid.mesh_planes(moving)
-                self.mesh_motion = MeshMotion(fluid.assembly, planes, case.fluid.mesh_stiffening, solver)
-                inflows = [each for each in model.fluid.conditions.prescribed if isinstance(each, Inflow)]
-                if inflows := [each for each in inflows if each.surface.touching(moving).any()]:
-                    self.inlets = MovingInlets(fluid, inflows)
+            self.wetted_nodes = fluid.region.interface.nodes
+            self.moving_nodes = transfer.moved_by(
+                ~np.isin(transfer.solid_nodes, model.solid.conditions.still.nodes)
+            )
+        if model.fluid and case.bodies:
+            self.bodies = Bodies(case, self.parts["fluid"], model.fluid)
+            self.wetted_nodes = np.append(self.wetted_nodes, self.bodies.nodes)
+            self.moving_nodes = np.append(self.moving_nodes, self.bodies.nodes)
+        #: How far `wetted_nodes` had moved when the fluid's mesh was made.
+        self.origin = np.zeros(0)
+        if case.fluid and model.fluid:
+            self.origin = model.fluid.region.displaced(self.wetted_nodes).ravel()
+            if model.fluid.mesh_moves:
+                self._let_mesh_move(model.fluid, case.fluid.mesh_stiffening)
+        self.contact: ContactSurfaces | None = None
+        if case.contact and model.fluid:
+            wetted = model.fluid.wetted, self.wetted_nodes, self.moving_nodes
+            self.contact = ContactSurfaces(model.fluid.region, *wetted, case.contact.gap)
         if model.solid and (self.steady or model.solid.prestressed):
             _require_supports(case, self.parts["solid"])
 
         sizes = [self.parts[name].size if name in self.parts else 0 for name in ("fluid", "solid")]
+        sizes += [each.size if each else 0 for each in (self.interface, self.bodies)]
         self._ends = np.cumsum(sizes).tolist()
         #: The length of an iterate on this rank.
-        self.size: int = self._ends[1] + (self.interface.size if self.interface else 0)
+        self.size: int = self._ends[-1]
+
+    def _let_mesh_move(self, model: FluidModel, stiffening: float) -> None:
+        fluid, planes = self.parts["fluid"], model.mesh_planes(self.moving_nodes)
+        solver = linear_solver(self._solvers, "mesh")
+        self.mesh_motion = MeshMotion(
+            fluid.assembly, model.wetted, self.wetted_nodes, planes, stiffening, solver
+        )
+        inflows = [each for each in model.conditions.prescribed if isinstance(each, Inflow)]
+        if inflows := [each for each in inflows if each.surface.touching(self.moving_nodes).any()]:
+            self.inlets = MovingInlets(fluid, inflows)
+
+    @cached_property
+    def elastic_mesh(self) -> ElasticMesh:
+        """The motion that takes over once `mesh_motion` has degraded the cells. Collective."""
+        assert self.mesh_motion is not None
+        return ElasticMesh(
+            self.parts["fluid"].assembly, self.mesh_motion, linear_solver(self._solvers, "mesh")
+        )
+
+    def shift_of(self, solid: np.ndarray, bodies: np.ndarray | None = None) -> np.ndarray:
+        """The displacement of `wetted_nodes` from the fluid's undeformed mesh. Collective.
+
+        Without the bodies' coordinates, only the interface's part is of use.
+        """
+        shift = self.parts["solid"].trace(solid) if self.interface else np.zeros(0)
+        if self.bodies:
+            shift = np.append(
+                shift, self.bodies.displacement(np.zeros(self.bodies.size) if bodies is None else bodies)
+            )
+        return np.asarray(shift - self.origin)
 
     @property
     def layouts(self) -> Mapping[str, Layout]:
@@ -91,15 +141,15 @@ class Problem:
 
     def split(self, iterate: np.ndarray) -> Split:
         """Views of the shares of an iterate, or of several as columns."""
-        first, second = self._ends
-        return Split(iterate[:first], iterate[first:second], iterate[second:])
+        first, second, third, _ = self._ends
+        return Split(iterate[:first], iterate[first:second], iterate[second:third], iterate[third:])
 
     def share(self, iterate: np.ndarray, side: str) -> np.ndarray:
         """One of those views, by the side's name."""
         return self.split(iterate)[side == "solid"]
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
-        """The dot product of two iterates, in which the control counts once."""
+        """The dot product of two iterates, in which the control and the bodies count once."""
         end = self._ends[1]
         return float(self.comm.allreduce(first[:end] @ second[:end]) + first[end:] @ second[end:])
 
@@ -136,6 +186,23 @@ class Problem:
         unheld = wetted.normals - np.einsum("fnij,fnj->fni", held, wetted.normals)
         yielding = wetted.sides[np.linalg.norm(unheld, axis=2).max(axis=1) > CREASE / 2]
         return [chamber for chamber in self.enclosed if not chamber.within(yielding).any()]
+
+    @cached_property
+    def chambers(self) -> Chambers | None:
+        """The others of `enclosed`, if there are any and their volume changes in time."""
+        soft = [each for each in self.enclosed if not any(each is rigid for rigid in self.rigid_chambers)]
+        return Chambers(self.parts["fluid"], soft) if soft and self.mesh_motion and not self.steady else None
+
+    @cached_property
+    def solid_is_confined(self) -> bool:
+        """Whether a piece of the solid has no dry side that yields, so only its compression makes room."""
+        solid = self.parts["solid"]
+        for body in solid.region.pieces:
+            held = solid.boundary_values.restraints.at(body.facets.ravel()).reshape(*body.normals.shape, -1)
+            leaks = np.linalg.norm(body.normals - np.matvec(held, body.normals), axis=2).max(axis=1) > 1e-3
+            if not len(body.select(leaks) - solid.model.conditions.sliding - solid.region.interface):
+                return True
+        return False
 
     def constraints(
         self, side: str, dirichlet: bool = False, pinned: Sequence[Surface] | None = None

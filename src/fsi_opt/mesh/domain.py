@@ -27,6 +27,9 @@ class RegionMesh:
     unassigned: np.ndarray
     #: The cells of each key of `solid.materials`. They do not overlap.
     parts: dict[str, np.ndarray]
+    #: Of a fluid's mesh that was made anew on the way, (nodes, dimension): how far each node of its outline
+    #: had moved by then. None for the case's own mesh.
+    displaced: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,16 @@ class Region:
 
         parts = comm.bcast(serial.parts if serial is not None else None)
         self.parts = {name: np.flatnonzero(np.isin(self.cells, cells)) for name, cells in parts.items()}
+        displaced = None
+        if serial is not None and serial.displaced is not None:
+            displaced = serial.displaced[self.outline.nodes]
+        self._displaced: np.ndarray | None = comm.bcast(displaced)
+
+    def displaced(self, nodes: np.ndarray) -> np.ndarray:
+        """How far some nodes of the outline had moved when this mesh was made: see RegionMesh."""
+        if self._displaced is None:
+            return np.zeros((len(nodes), self.dimension))
+        return np.asarray(self._displaced[np.searchsorted(self.outline.nodes, nodes)])
 
     def _distribute(self, serial: RegionMesh | None, owners: np.ndarray | None) -> dolfinx.mesh.Mesh:
         cells, points = np.empty((0, self.element.dim), dtype=np.int64), np.empty((0, self.dimension))

@@ -23,14 +23,12 @@ from fsi_opt.case import (
 from fsi_opt.case.keys.viscosity import CarreauYasuda, ViscosityLaw, carreau_yasuda
 from fsi_opt.forms import fluid as forms
 from fsi_opt.forms.kinematics import Deformation
-from fsi_opt.forms.mesh_motion import pseudo_elasticity
 from fsi_opt.mesh.region import Region
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.coefficients import RATE, Coefficients
 from fsi_opt.model.terms import (
     LINEAR,
     LUMPED,
-    PER_CELL,
     PRESENT,
     VECTOR,
     Conditions,
@@ -46,15 +44,6 @@ VELOCITY = Unknown("velocity", "fluid", VECTOR, rates=("acceleration",))
 PRESSURE = Unknown("pressure", "fluid", LINEAR, is_multiplier=True)
 #: It follows from the solid's displacement, so no solver iterates on it.
 MESH_DISPLACEMENT = Unknown("mesh_displacement", "fluid", VECTOR, rates=("mesh_velocity",))
-#: Its own equation, which is linear.
-MESH_ELASTICITY = Term(
-    "pseudo-elasticity",
-    "fluid",
-    lambda s: pseudo_elasticity(
-        s["mesh_displacement"], s.test("mesh_displacement"), s["mesh_stiffness"], s.measure
-    ),
-    own={"mesh_stiffness": PER_CELL},
-)
 
 
 def outlet_pressure(key: str) -> str:
@@ -69,7 +58,12 @@ class FluidModel:
         case = coefficients.case
         assert case.fluid is not None
         self.region, self._settings, self._acts = region, case.fluid, coefficients.acts
-        self.mesh_moves = case.solid is not None and case.fluid.moving_mesh
+        self.mesh_moves = bool(case.solid or case.bodies) and case.fluid.moving_mesh
+        #: The surface of each rigid body, by name.
+        self.bodies = {name: region.surface(body.boundary) for name, body in case.bodies.items()}
+        self._on_bodies = region.surface(tag for body in case.bodies.values() for tag in body.boundary)
+        #: What a solid or a body moves.
+        self.wetted = region.interface | self._on_bodies
         self._forced = coefficients.acts("fluid.body_force")
         self.unknowns = [VELOCITY, PRESSURE]
         self.unknowns += [Unknown(outlet_pressure(key), "fluid", LUMPED) for key in outlet_keys(case)]
@@ -79,7 +73,7 @@ class FluidModel:
             rest = region.outline.select(region.outline.within(region.unassigned))
             self._boundaries["fluid.default_boundary"] = rest, case.fluid.default_boundary
         for tag, condition in case.fluid.boundaries.items():
-            self._boundaries[f"fluid.boundaries.{tag}"] = region.surface([tag]) - region.interface, condition
+            self._boundaries[f"fluid.boundaries.{tag}"] = region.surface([tag]) - self.wetted, condition
         self.terms = [*self._volume_terms(), *self._boundary_terms()]
         #: Terms that enter only the Jacobian, and only far from the solution.
         self.corrections = [
@@ -98,8 +92,8 @@ class FluidModel:
 
     @property
     def walls(self) -> Surface:
-        """Where the fluid sticks: its `no_slip` boundaries and the interface."""
-        return self.conditions.still | self.region.interface
+        """Where the fluid sticks: its `no_slip` boundaries, the interface and the bodies."""
+        return self.conditions.still | self.wetted
 
     def flow(self, s: Symbols) -> forms.Flow:
         """The symbols that the fluid's forms are written in."""
@@ -204,6 +198,8 @@ class FluidModel:
                 walls = self.region.outline - surface - sliding
                 prescribed.append(Inflow(surface, key, walls, self.flux(key, surface)))
         still = self._where(NoSlip)
+        # A Point puts the bodies' velocities in the place of these zeros.
+        prescribed += [Prescribed(surface, every_axis) for surface in self.bodies.values()]
         open_ends = self._where(Traction, Pressure, DoNothing, Windkessel)
         return Conditions((*prescribed, Prescribed(still, every_axis)), sliding, open_ends, still)
 

@@ -8,7 +8,7 @@ import numpy as np
 from fsi_opt import tuning
 from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
-from fsi_opt.errors import StepFailure
+from fsi_opt.errors import InvertedMesh, StepFailure
 from fsi_opt.forms.materials import hooke
 from fsi_opt.mesh.domain import ProbeSite
 from fsi_opt.model import monitors
@@ -80,17 +80,18 @@ class Observer:
                 f"The solid is crushed there. Check the loads and the moduli, or {remedy}.",
             )
         if found.fluid.least_jacobian <= 0:
-            return StepFailure(
+            has_contact = found.point.step.coefficients.case.contact is not None
+            return InvertedMesh(
                 f"a cell of the fluid's mesh is inverted, near {found.fluid.place} in the undeformed mesh",
-                "The solid moves further than the mesh can follow. Check the loads and the moduli, change "
-                "fluid.mesh_stiffening, or leave more room around the solid. Contact is not modelled.",
+                "The mesh cannot follow the motion. Check the loads and the moduli, or reduce time.step. "
+                + ("Or refine the mesh there." if has_contact else "If surfaces meet there, add `contact`."),
             )
         return None
 
-    def warnings(self, found: Inspection) -> list[str]:
-        """Those that an accepted step gives rise to."""
+    def warnings(self, found: Inspection, stays_linear: bool = True) -> list[str]:
+        """Those that an accepted step gives rise to. A squeezed cell matters if the mesh `stays_linear`."""
         warnings = []
-        if found.fluid.least_jacobian < self._squeeze_limit:
+        if stays_linear and found.fluid.least_jacobian < self._squeeze_limit:
             self._squeeze_limit = found.fluid.least_jacobian / 2
             warnings.append(
                 f"A cell of the fluid's mesh near {found.fluid.place} is squeezed to "
@@ -138,14 +139,25 @@ class Observer:
                 row |= (
                     dict.fromkeys(keys) if values is None else dict(zip(keys, values.tolist(), strict=True))
                 )
-            row["kinetic_energy"] = float(found.fluid.integrals[0] + found.solid.integrals[0])
-            if "solid" in problem.parts:
-                row["elastic_energy"] = float(found.solid.integrals[1])
+            kinetic, elastic = found.solid.integrals
+            if bodies := problem.bodies:
+                point, q, own = found.point, found.point.split.bodies, found.point.step.mechanics
+                row |= dict(zip(bodies.columns, q.tolist(), strict=True))
+                kinetic, elastic = (
+                    kinetic + own.mass @ point.body_velocity**2 / 2,
+                    elastic + own.stiffness @ q**2 / 2,
+                )
+            row["kinetic_energy"] = float(found.fluid.integrals[0] + kinetic)
+            if "solid" in problem.parts or bodies:
+                row["elastic_energy"] = float(elastic)
             if "fluid" in problem.parts:
                 row["dissipated_energy"] = dissipated
             if problem.interface:
                 row["velocity_mismatch"] = float(np.abs(found.point.mismatch).max())
+            if problem.interface or bodies:
                 row["min_jacobian"] = found.fluid.least_jacobian
+            if problem.contact:
+                row["min_gap"] = problem.contact.least_gap(found.point.shift)
             if "solid" in problem.parts:
                 peak = float(self.stress(found.point).max(initial=0))
                 row["max_von_mises"] = max(problem.comm.allgather(peak))

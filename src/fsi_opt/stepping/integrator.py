@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from fsi_opt.discrete.chambers import HeldVolumes
+from fsi_opt.discrete.elastic_mesh import Anchor
 from fsi_opt.discrete.integral import Values
 from fsi_opt.discrete.part import CONTINUATION
 from fsi_opt.discrete.point import CHARGING, Point, Step
 from fsi_opt.discrete.problem import Problem
+from fsi_opt.model.bodies import BODY_ACCELERATION, BODY_VELOCITY
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.model.prescribed_motion import smooth_rates
 from fsi_opt.model.schemes import (
@@ -24,6 +27,7 @@ from fsi_opt.model.schemes import (
 )
 from fsi_opt.model.solid import PRESTRESS
 from fsi_opt.stepping.past import Past
+from fsi_opt.stepping.volumes import Volumes
 
 #: To keep a capacitor at its pressure, it is given a step that is this many times shorter than the case's.
 _INSTANTLY = 1e9
@@ -35,8 +39,10 @@ class TimeStep(Step):
 
     time: float
     past: Past
-    #: As `rates`, but of each side's owned unknowns, and of the mesh on the interface alone.
+    #: As `rates`, but of each side's owned unknowns, and of the mesh's shift.
     owned_rates: Mapping[str, Derivative]
+    #: As `volumes`, but also while none is held.
+    tracked: HeldVolumes | None = None
 
     @cached_property
     def data(self) -> Mapping[str, Values]:
@@ -77,10 +83,21 @@ class Integrator:
         rates = self._rates(past, schemes, dict.fromkeys(past.sides, size))
         if self._driven is not None and not held:
             rates |= self._smoothed(past, size, rates)
-        extended = None
-        if isinstance(schemes.mesh, BackwardDifferences) and len(past.meshes) == 2:
+        problem, extended, anchor = self._problem, None, None
+        if past.mesh is not None:
+            extended = schemes.fluid.rate(past.mesh, size)
+            anchor = problem.elastic_mesh.anchor(past.shifts(problem).value, past.mesh.value)
+        elif problem.bodies and len(past.meshes) == 2:
+            extended = schemes.fluid.rate(History(*past.meshes, np.zeros(0), past.outlets.step), size)
+        elif isinstance(schemes.mesh, BackwardDifferences) and len(past.meshes) == 2:
             extended = schemes.mesh.rate(History(*past.meshes, np.zeros(0), past.motion.step), size)
-        return self._step(past, time, rates, extended, size=size, held=held)
+        if problem.chambers is None or held:
+            return self._step(past, time, rates, extended, size=size, held=held, anchor=anchor)
+        volumes = past.volumes or Volumes.at_start(problem, past.motion)
+        shift = problem.shift_of(past.motion.value)[: problem.parts["solid"].trace.size]
+        tracked = volumes.for_step(schemes.solid, size, shift)
+        step = self._step(replace(past, volumes=volumes), time, rates, extended, size, held, anchor)
+        return replace(step, tracked=tracked, volumes=tracked if tracked.held.any() else None)
 
     def at_start(self, past: Past, size: float) -> TimeStep:
         """A step of the flow past a rigid solid, in which data and capacitors stay as they are at t = 0.
@@ -104,12 +121,20 @@ class Integrator:
         if "fluid" in sizes:
             known["acceleration"] = past.sides["fluid"].value, past.sides["fluid"].rate
         if "solid" in sizes:
-            motion, trace = past.motion, self._problem.parts["solid"].trace
+            motion = past.motion
             known["solid_velocity"] = motion.value, motion.rate
             known["solid_acceleration"] = motion.value, motion.acceleration
-            known["mesh_velocity"] = trace(motion.value), past.mesh_velocity
+        if past.bodies:
+            known[BODY_VELOCITY] = past.bodies.value, past.bodies.rate
+            known[BODY_ACCELERATION] = past.bodies.value, past.bodies.acceleration
+        if self._problem.mesh_motion:
+            known["mesh_velocity"] = past.shifts(self._problem).value, past.mesh_velocity
         rates = {name: rate.through(*known[name]) for name, rate in rates.items()}
-        return self._step(past, past.time, rates, None, size=0.0, held=False).at(past.iterate())
+        extended = anchor = None
+        if past.mesh is not None:
+            extended = rates["mesh_velocity"].through(past.mesh.value, past.mesh.rate)
+            anchor = Anchor(known["mesh_velocity"][0], past.mesh.value)
+        return self._step(past, past.time, rates, extended, 0.0, False, anchor).at(past.iterate())
 
     def advance(self, step: TimeStep, solution: Point) -> Past:
         """The past once the solution of `step` is accepted."""
@@ -130,10 +155,21 @@ class Integrator:
             sides["solid"] = Motion(
                 d, last.value, velocity, 0.0 if step.held else size, last.rate, acceleration
             )
-            if problem.mesh_motion:
-                mesh_velocity = rates["mesh_velocity"](problem.parts["solid"].trace(d))
-                meshes = (solution.mesh, *meshes[:1])
-        return Past(step.time, sides, outlets, solution.split.control, mesh_velocity, meshes, past.prestress)
+        bodies, mesh, volumes = past.bodies, past.mesh, past.volumes
+        if problem.mesh_motion:
+            mesh_velocity, meshes = rates["mesh_velocity"](solution.shift), (solution.mesh, *meshes[:1])
+            mesh = mesh and mesh.advanced(solution.mesh, step.rates["mesh_velocity"], size)
+        if bodies:
+            q = solution.split.bodies
+            bodies = Motion(
+                q, bodies.value, solution.body_velocity, size, bodies.rate, rates[BODY_ACCELERATION](q)
+            )
+        if volumes and step.tracked:
+            volumes = volumes.advanced(self._schemes.solid, step.tracked, solution)
+        control = solution.split.control
+        return Past(
+            step.time, sides, outlets, control, mesh_velocity, meshes, past.prestress, bodies, mesh, volumes
+        )
 
     def _rates(self, past: Past, schemes: Schemes, sizes: Mapping[str, float]) -> dict[str, Derivative]:
         rates = {}
@@ -143,10 +179,17 @@ class Integrator:
         if "solid" in sizes:
             rates["solid_velocity"] = schemes.solid.rate(past.motion, sizes["solid"])
             rates["solid_acceleration"] = schemes.solid.acceleration(past.motion, sizes["solid"])
-        if self._problem.mesh_motion:
+        problem = self._problem
+        if past.bodies:
+            scheme = Steady() if isinstance(schemes.fluid, Steady) else BackwardDifferences(2)
+            rates[BODY_VELOCITY] = scheme.rate(past.bodies, sizes["fluid"])
+            rates[BODY_ACCELERATION] = scheme.acceleration(past.bodies, sizes["fluid"])
+        if past.bodies or past.mesh:
+            rates["mesh_velocity"] = schemes.fluid.rate(past.shifts(problem), sizes["fluid"])
+        elif problem.mesh_motion:
             # The extension is linear, so the mesh needs no history besides the solid's.
             a, b = schemes.mesh.rate(past.motion, sizes["solid"])
-            rates["mesh_velocity"] = Derivative(a, self._problem.parts["solid"].trace(b))
+            rates["mesh_velocity"] = Derivative(a, problem.parts["solid"].trace(b) + a * problem.origin)
         return rates
 
     def _smoothed(self, past: Past, size: float, rates: Mapping[str, Derivative]) -> dict[str, Derivative]:
@@ -180,6 +223,7 @@ class Integrator:
         mesh: Derivative | None,
         size: float,
         held: bool,
+        anchor: Anchor | None = None,
     ) -> TimeStep:
         problem, local = self._problem, dict(owned)
         for part in problem.parts.values():
@@ -189,6 +233,18 @@ class Integrator:
             a, b = owned["mesh_velocity"]
             local["mesh_velocity"] = mesh or Derivative(a, problem.mesh_motion.extend(b))
         instant = Instant.of(self._case, time)
+        before = past.iterate() if problem.contact else None
         return TimeStep(
-            problem, self.coefficients, instant, local, size, held, time=time, past=past, owned_rates=owned
+            problem,
+            self.coefficients,
+            instant,
+            local,
+            size,
+            held,
+            anchor,
+            None,
+            before,
+            time=time,
+            past=past,
+            owned_rates=owned,
         )

@@ -22,19 +22,20 @@ class Predictor:
     """Guesses a step's iterate, and its mesh with it.
 
     The mesh's motion is linear, so the guess's mesh is the same combination of past ones, and needs no solve.
+    That does not hold with rigid bodies, or once the motion is nonlinear.
     """
 
     def __init__(self, problem: Problem, sketch: Sketch) -> None:
         self._problem, size = problem, problem.size
         mesh_size = problem.mesh_motion.numbering.local_size if problem.mesh_motion else 0
-        self._series = _LinearPrediction(lambda change: sketch(change[:size]), size + mesh_size)
+        self._series = LinearPrediction(lambda change: sketch(change[:size]), size + mesh_size)
 
     def forget(self) -> None:
         """Begin anew, as after a jump or a change of the step."""
         self._series.forget()
 
     @contextmanager
-    def guess(self, last: Point) -> Iterator[np.ndarray]:
+    def guess(self, last: Point, nonlinear: bool = False) -> Iterator[np.ndarray]:
         """The iterate that is expected after the `last` accepted. Collective.
 
         Its mesh is known only within this context, so that round-off is never accepted and extrapolated.
@@ -42,11 +43,8 @@ class Predictor:
         problem = self._problem
         with section("acceleration"):
             iterate, mesh = np.split(self._stacked(last) + self._series.change(), [problem.size])
-        with (
-            problem.mesh_motion.assuming(problem.parts["solid"].trace(problem.split(iterate).solid), mesh)
-            if problem.mesh_motion
-            else nullcontext()
-        ):
+        motion = None if problem.bodies or nonlinear else problem.mesh_motion
+        with motion.assuming(last.step.at(iterate).shift, mesh) if motion else nullcontext():
             yield iterate
 
     def learn(self, before: Point, after: Point, weights: np.ndarray) -> None:
@@ -57,7 +55,7 @@ class Predictor:
         return np.concatenate([point.iterate, point.mesh]) if self._problem.mesh_motion else point.iterate
 
 
-class _LinearPrediction:
+class LinearPrediction:
     """The next change is a combination of the backward differences of the past.
 
     Polynomial extrapolation gives each difference the weight 1. Here the weights are those that

@@ -51,7 +51,7 @@ def prestressed_start(problem: Problem, integrator: Integrator) -> tuple[Past, l
     stressed = prestress.unknowns.copy()
     stressed[solid.unknowns.owned["displacement"]] = given.motion.value[solid.unknowns.owned["displacement"]]
     sides = {**given.sides, "solid": replace(given.motion, value=stressed, previous=stressed)}
-    flow, _, control = problem.split(iterate)
+    flow, _, control, _ = problem.split(iterate)
     if problem.interface:
         if "fluid.initial_velocity" in coefficients.loads:
             velocity = problem.parts["fluid"].unknowns.owned["velocity"]

@@ -4,9 +4,12 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import cast
 
 from fsi_opt.errors import StepFailure, Unsolvable
-from fsi_opt.stepper import Advancing, Stepper
+from fsi_opt.stepper import Adaptive, Advancing, Stepper
+from fsi_opt.timing import count
 
 log = logging.getLogger("fsi_opt")
 
@@ -41,8 +44,34 @@ class Effort:
 def advance(stepper: Advancing, start: float, end: float, halvings: int, effort: Effort) -> None:
     """Go from `start` to `end`: as usual, failing that afresh, failing that in two halves.
 
-    After a StepFailure the stepper may be part of the way there.
+    A stepper that has a planner takes that one's substeps. After a StepFailure the stepper may be part of the
+    way there.
     """
+    if getattr(stepper, "planner", None) is None:
+        _advance(stepper, start, end, halvings, effort)
+    else:
+        _advance_adaptively(cast(Adaptive, stepper), start, end, effort)
+
+
+def _advance_adaptively(stepper: Adaptive, start: float, end: float, effort: Effort) -> None:
+    done = Fraction(0)
+    while done < 1:
+        reached = done + Fraction(1, stepper.planner.parts)
+        time = end if reached == 1 else start + float(reached) * (end - start)
+        try:
+            effort.iterations += stepper.try_step(time)
+        except StepFailure as failure:
+            effort.retry(failure, f"The step to t = {time:g}", "a shorter one")
+            if stepper.planner.refine(done):
+                continue
+            effort.iterations += stepper.try_step(time, fresh=True)
+        if stepper.planner.judge(stepper.step_error(), done):
+            stepper.accept()
+            done = reached
+        count("substeps" if done == reached else "rejected substeps")
+
+
+def _advance(stepper: Advancing, start: float, end: float, halvings: int, effort: Effort) -> None:
     what, middle = f"The step from t = {start:g} to {end:g}", (start + end) / 2
     halvings = min(halvings, int(-math.log2(_LEAST_FRACTION)))
     try:
@@ -55,8 +84,8 @@ def advance(stepper: Advancing, start: float, end: float, halvings: int, effort:
         if halvings == 0 or not start < middle < end:
             raise
         effort.retry(failure, what, "it in two halves")
-    advance(stepper, start, middle, halvings - 1, effort)
-    advance(stepper, middle, end, halvings - 1, effort)
+    _advance(stepper, start, middle, halvings - 1, effort)
+    _advance(stepper, middle, end, halvings - 1, effort)
 
 
 def raise_loads(stepper: Advancing, fraction: float, halvings: int, effort: Effort) -> Iterator[float]:

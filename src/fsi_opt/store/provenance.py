@@ -17,6 +17,7 @@ from fsi_opt.mesh.fingerprint import same_mesh
 _MONITORS = ("output.probes", "output.forces", "output.flows")
 _SETTINGS = (
     "time.end",
+    "time.tolerance",
     "time.period",
     "time.until_periodic",
     "coupling",

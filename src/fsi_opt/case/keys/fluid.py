@@ -47,6 +47,8 @@ class Fluid(Section):
     """Whose time scheme differentiates the mesh's position."""
     mesh_stiffening: NonNegative = 1.5
     """The mesh's stiffness is the inverse distance to the interface to this power."""
+    remesh: Flag = True
+    """False keeps the first mesh, however its cells [degrade](remeshing.md)."""
 
     @property
     def conditions(self) -> dict[str, FluidCondition]:

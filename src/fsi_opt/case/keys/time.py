@@ -22,6 +22,8 @@ class Time(Section):
     """The last time, which need not be a multiple of `step`. Required, and above 0, unless `steady`."""
     steady: Flag = False
     """Solve for the steady state."""
+    tolerance: Tolerance | None = None
+    """The relative error of a step, for [adaptive steps](motion.md#adaptive-steps). `step` is the largest."""
     period: Positive | None = None
     """The length of a [cycle](blood.md#cycles), such as a heartbeat. Statistics and maps go by it."""
     until_periodic: Tolerance | None = None
