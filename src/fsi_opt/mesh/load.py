@@ -222,6 +222,10 @@ def _boundaries(case: Case, side: str, found: Side) -> tuple[dict[str, np.ndarra
         fibres = case.solid.fibre_keys.items()
         uses = {tag: (*key, "axis") for key, each in fibres for tag in each.tags} | uses
 
+    bodies = case.bodies if side == "fluid" else {}
+    on_bodies = {tag: ("bodies", name, "boundary") for name, body in bodies.items() for tag in body.boundary}
+    uses |= on_bodies
+
     boundaries = {INTERFACE: interface}
     for tag, key in uses.items():
         with _blame(case, *key):
@@ -234,7 +238,7 @@ def _boundaries(case: Case, side: str, found: Side) -> tuple[dict[str, np.ndarra
             )
 
     unassigned = outline & ~interface
-    for tag in section.boundaries:
+    for tag in [*section.boundaries, *on_bodies]:
         if side == "fluid" and not (boundaries[tag] & ~interface).any():
             raise case.error(
                 uses[tag],
