@@ -38,7 +38,7 @@ class Document:
         found: Key = ()
         node: Any = self.data
         for part in key:
-            child = _child(node, str(part), found)
+            child = _child(node, str(part), found, self.data)
             if child is None:
                 return found, None
             found, node = (*found, child), node[child]
@@ -99,7 +99,7 @@ def plain(value: Any, origin: str, depth: int = 0) -> Any:
     return None
 
 
-def _child(node: Any, part: str, parent: Key) -> str | int | None:
+def _child(node: Any, part: str, parent: Key, data: dict[str, Any]) -> str | int | None:
     """The key or index of `node` that `part` means."""
     if isinstance(node, list):
         return next((index for index in range(len(node)) if str(index) == part), None)
@@ -107,7 +107,16 @@ def _child(node: Any, part: str, parent: Key) -> str | int | None:
         return None
     if part in node:
         return part
-    return None if _holds_names(parent) else next((key for key in node if fold(key) == fold(part)), None)
+    if _holds_names(parent) or _holds_constants(parent, data):
+        return None
+    return next((key for key in node if fold(key) == fold(part)), None)
+
+
+def _holds_constants(key: Key, data: dict[str, Any]) -> bool:
+    """Whether these are the options of a .geo script, for which `h` and `H` are two names."""
+    if [fold(str(part)) for part in key] != ["mesh", "options"]:
+        return False
+    return any(fold(name) == "file" and value for name, value in data[str(key[0])].items())
 
 
 def _holds_names(key: Key) -> bool:
@@ -131,9 +140,9 @@ def _assign(data: dict[str, Any], key: str, value: Any, option: str) -> Key:
     while True:
         # A name may itself hold dots, so the longest one that exists wins.
         sizes = range(len(parts), 0, -1)
-        size = next((n for n in sizes if _child(node, ".".join(parts[:n]), path) is not None), 1)
+        size = next((n for n in sizes if _child(node, ".".join(parts[:n]), path, data) is not None), 1)
         part, parts = ".".join(parts[:size]), parts[size:]
-        child = _child(node, part, path)
+        child = _child(node, part, path, data)
         if child is None:
             if isinstance(node, list):
                 raise InputError(f"{option}: {dotted(path)} is a list of {len(node)}, numbered from 0.")

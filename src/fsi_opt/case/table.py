@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from fsi_opt.case.table_columns import NUMERIC, Columns, Row
 from fsi_opt.case.text import read_text, shown, tidy
 from fsi_opt.errors import InputError
 
-_DELIMITERS = (";", "\t", "|", ",", " ")
+DELIMITERS = (";", "\t", "|", ",", " ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +43,13 @@ class Table:
 
 def read_table(path: Path, column: str | None = None) -> Table:
     """Read time and one column of values; `column` is its heading, needed if there are several."""
-    lines = _content_lines(path)
+    lines = content_lines(path)
     sample = lines[:200] + lines[200:][-200:]
-    delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(_split(path, sample, delimiter)))
-    headings, rows = _separate_headings(path, _split(path, lines, delimiter))
+    delimiter = max(DELIMITERS, key=lambda delimiter: _fit(split_rows(path, sample, delimiter)))
+    headings, rows = _separate_headings(path, split_rows(path, lines, delimiter))
     columns = Columns(path, headings, rows, delimiter).choose(column)
-    mark = _decimal_mark(path, rows, columns, delimiter)
-    times, values = (np.array([_number(path, row, index, mark) for row in rows]) for index in columns)
+    mark = decimal_mark(path, rows, columns, delimiter)
+    times, values = (np.array([read_number(path, row, index, mark) for row in rows]) for index in columns)
     if delimiter.isspace() and columns == (0, 1) and _starts_with_counts(path, rows, times):
         rows, times, values = rows[1:], times[1:], values[1:]
 
@@ -64,7 +65,8 @@ def read_table(path: Path, column: str | None = None) -> Table:
     return Table(path, times, values[first])
 
 
-def _content_lines(path: Path) -> list[tuple[int, str]]:
+def content_lines(path: Path, comments: bool = False) -> list[tuple[int, str]]:
+    """The lines that are not blank, with their numbers."""
     text = tidy(read_text(path, limits.TABLE_BYTES))
     lines = re.sub("[\xa0\u2009\u202f]", " ", text).replace("−", "-").split("\n")
     if len(lines) > limits.TABLE_LINES + 1:
@@ -74,14 +76,16 @@ def _content_lines(path: Path) -> list[tuple[int, str]]:
             f"{path}: a line is longer than the limit of {limits.TABLE_LINE_CHARACTERS:,} characters. "
             "Give each time its own row."
         )
-    # A '#' starts a comment, unless it starts a spreadsheet's error value such as #N/A.
-    comment = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)|```")
-    return [
-        (number, line) for number, line in enumerate(lines, 1) if line.strip() and not comment.match(line)
-    ]
+    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+    return [(number, line) for number, line in numbered if comments or not is_comment(line)]
 
 
-def _split(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+def is_comment(line: str) -> bool:
+    """A '#' starts one, unless it starts a spreadsheet's error value such as #N/A."""
+    return bool(re.match(r"\s*#(?![A-Z/0]+[!?]|N/A)|```", line))
+
+
+def split_rows(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     for number, line in lines:
         if '"' in line:
@@ -137,7 +141,7 @@ def _starts_with_counts(path: Path, rows: list[Row], times: np.ndarray) -> bool:
     return True
 
 
-def _decimal_mark(path: Path, rows: list[Row], columns: tuple[int, int], delimiter: str) -> str:
+def decimal_mark(path: Path, rows: list[Row], columns: Sequence[int], delimiter: str) -> str:
     """The mark that some number proves to be decimal; in 1,234 it could also group thousands."""
     doubtful = None
     for row in rows:
@@ -169,7 +173,7 @@ _SPELLINGS = {
 _TO_PLAIN = {mark: str.maketrans(f"{mark}dD", ".ee", f"{group} '’") for mark, group in (".,", ",.")}
 
 
-def _number(path: Path, row: Row, column: int, mark: str) -> float:
+def read_number(path: Path, row: Row, column: int, mark: str) -> float:
     cell = row.cell(column)
     if not NUMERIC.fullmatch(cell):
         cause = f"expected a number, got {shown(cell or None)}. Correct or remove the row"

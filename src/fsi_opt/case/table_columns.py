@@ -10,13 +10,13 @@ from fsi_opt.errors import InputError
 NUMERIC = re.compile(r"[+-]?(?:\d+(?:[.,]\d+|[ '’]\d{3})*\.?|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 _TIME = r"(t|(?i:time|zeit|temps|tiempo|tempo))"
 # From the surest down. The last kind could also head values, so it counts only beside row numbers.
-_TIME_HEADINGS = (
+TIME_HEADINGS = (
     re.compile(rf"{_TIME}\s*([(\[/].*)?"),
     re.compile(rf"{_TIME}\s*_.*"),
     re.compile(r"(?i)(times|timestamp|elapsed([ ._]time)?|(milli)?seconds?|m?secs?|minutes)\s*([(\[].*)?"),
     re.compile(rf"(?i)(.*[\W_])?{_TIME}([\W_].*)?|[(\[]?m?s[)\]]?"),
 )
-_INDEX_HEADING = re.compile(r"(?i)index|idx|row|id|n[or]\.?|sample|unnamed: \d+|\.\.\.\d+")
+INDEX_HEADING = re.compile(r"(?i)index|idx|row|id|n[or]\.?|sample|unnamed: \d+|\.\.\.\d+")
 
 
 class Row(NamedTuple):
@@ -81,7 +81,7 @@ class Columns:
     def _time(self, row_numbers: list[int], named: list[int]) -> int:
         """The column with the surest heading of a time; failing that the first, if nothing speaks against."""
         first = self.numeric[0]
-        for rank, pattern in enumerate(_TIME_HEADINGS[: None if first in row_numbers else -1]):
+        for rank, pattern in enumerate(TIME_HEADINGS[: None if first in row_numbers else -1]):
             found = [i for i in self.numeric if self._is_headed(i, pattern) and (rank < 2 or i not in named)]
             for rival in found[1:]:
                 if self._cells(rival) != self._cells(found[0]) and rival not in named:
@@ -91,7 +91,7 @@ class Columns:
         for index in sorted({*range(self.width)} - {*self.numeric}):
             cells = self._cells(index)
             like_a_clock = len({*cells}) > 1 and all(re.match(r"[+-]?\.?\d", cell) for cell in cells)
-            headed = any(self._is_headed(index, pattern) for pattern in _TIME_HEADINGS[:-1])
+            headed = any(self._is_headed(index, pattern) for pattern in TIME_HEADINGS[:-1])
             if headed or (index < first and like_a_clock):
                 raise self._doubt(index, f"seems to be time, but {shown(cells[0])} is not a plain number")
         if first in row_numbers and (len(self.numeric) > 2 or self._counts_up(first)):
@@ -120,7 +120,7 @@ class Columns:
         """Whether it could be the index that pandas and R write. That has gaps if rows were dropped."""
         if not self.headings or not all(map(str.isdecimal, self._cells(column))):
             return False
-        if len(self.numeric) > 2 and self._is_headed(column, _INDEX_HEADING):
+        if len(self.numeric) > 2 and self._is_headed(column, INDEX_HEADING):
             return True
         return column == self.numeric[0] and self._first_is_unnamed()
 
