@@ -9,12 +9,14 @@ import scipy.sparse.csgraph
 from fsi_opt.mesh.shapes import number_entities
 
 
-def grown(vertices: np.ndarray, chosen: np.ndarray, layers: int, spared: np.ndarray) -> np.ndarray:
+def grown(
+    vertices: np.ndarray, chosen: np.ndarray, layers: int, spared: np.ndarray | bool = False
+) -> np.ndarray:
     """A mask of cells, with so many layers of their neighbours that are not `spared`."""
     for _ in range(layers):
         touched = np.zeros(vertices.max() + 1, dtype=bool)
         touched[vertices[chosen]] = True
-        chosen = chosen | (touched[vertices].any(axis=1) & ~spared)
+        chosen = chosen | (touched[vertices].any(axis=1) & np.logical_not(spared))
     return chosen
 
 

@@ -37,17 +37,16 @@ class FlowTransfer:
     def __call__(self, history: History, now: Positions, before: Positions) -> History:
         """A time derivative follows a node. So the earlier level is taken where the new nodes were then."""
         present = self._interpolation(now)
-        value, rate = (self._applied(present, each) for each in (history.value, history.rate))
-        if not history.step:
-            return History(value := self._solenoidal(value, history.value, now), value, rate, 0.0)
-        previous = self._applied(self._interpolation(before), history.previous)
-        rate += (self._applied(present, history.previous) - previous) / history.step
-        return History(
-            self._solenoidal(value, history.value, now),
-            self._solenoidal(previous, history.previous, before),
-            rate,
-            history.step,
+        value, previous, rate = (
+            self._applied(present, each) for each in (history.value, history.previous, history.rate)
         )
+        new_value = self._solenoidal(value, history.value, now)
+        if not history.step:
+            return History(new_value, new_value, rate, 0.0)
+        earlier = self._applied(self._interpolation(before), history.previous)
+        new_previous = self._solenoidal(earlier, history.previous, before)
+        rate += (new_value - new_previous - (value - previous)) / history.step
+        return History(new_value, new_previous, rate, history.step)
 
     def _interpolation(self, positions: Positions) -> scipy.sparse.csr_array:
         offsets = np.linalg.norm(positions.new - positions.old[self._sources], axis=1)

@@ -48,43 +48,48 @@ class Mesher:
         self._moving = np.concatenate([region.outline[:0], *(region.boundaries[tag] for tag in moving_tags)])
         self._sizes = Sizes(region, self.first, self.first.facets_among(region, self._moving))
 
-    def renew(self, mesh: FluidMesh, shift: np.ndarray, worn: float = tuning.WORN) -> Renewal:
-        """Replace the cells whose health is below `worn` once the nodes are shifted. Raises NoMesh."""
+    def renew(self, mesh: FluidMesh, shift: np.ndarray, sparing: int | None = None) -> Renewal:
+        """Replace the cells that are worn once the nodes are shifted. Raises NoMesh.
+
+        With `sparing`, the sound ones are replaced too, but for so many layers along the outline.
+        """
         if "gmsh" in sys.modules and sys.modules["gmsh"].isInitialized():
             try:  # Its options are global, and the caller's.
-                found = call_apart(self._best, mesh, shift, worn)
+                found = call_apart(self._best, mesh, shift, sparing)
             except NoAnswer as error:
                 raise NoMesh(f"gmsh has crashed: {error.last_words}") from error
         else:
-            found = self._best(mesh, shift, worn)
+            found = self._best(mesh, shift, sparing)
         if isinstance(found, str):
             raise NoMesh(found)
         return found
 
-    def _best(self, mesh: FluidMesh, shift: np.ndarray, worn: float) -> Renewal | str:
+    def _best(self, mesh: FluidMesh, shift: np.ndarray, sparing: int | None) -> Renewal | str:
         """The best of a few attempts with ever larger cavities, or why there is none."""
         dimension, on_outline = shift.shape[1], np.zeros((len(shift), 1))
         on_outline[_facet_nodes(mesh, mesh.outline)] = 1
         mesh = replace(mesh, points=mesh.points + shift, displaced=mesh.displaced + on_outline * shift)
         now, vertices = measure(mesh.cell_type, mesh.points, mesh.cells), mesh.cells[:, : dimension + 1]
-        seeds = (health(now, mesh.made) < worn) | (now[:, 1] < tuning.SHRUNK * mesh.made[:, 1])
+        seeds = (health(now, mesh.made) < tuning.WORN) | (now[:, 1] < tuning.SHRUNK * mesh.made[:, 1])
+        at_outline = on_outline[vertices, 0].any(axis=1)
+        if sparing is not None:
+            seeds |= ~grown(vertices, at_outline, sparing - 1) if sparing else True
         if not seeds.any():
             return "no cell is worn"
         seeds |= ~mesh.is_first & (now[:, 0] < tuning.POOR[dimension])
         layered = mesh.is_first & (mesh.made[:, 0] < tuning.THIN[dimension])
         best, reason = None, "no better mesh was found"
         with gmsh_session():
-            for layers in tuning.LAYERS:
+            for layers, spared in zip(tuning.LAYERS, (layered | at_outline, layered, False), strict=True):
                 interrupts.check(MPI.COMM_SELF)
-                spared = layered & (layers < tuning.LAYERS[-1])
-                cavity = without_pinches(vertices, grown(vertices, seeds, layers, spared))
+                cavity = without_pinches(vertices, grown(vertices, seeds, layers * (sparing is None), spared))
                 try:
                     found = self._refilled(mesh, cavity)
                 except NoMesh as failure:
                     reason = str(failure)
                     continue
                 # The last attempt spares no layer of thin cells, so it must be far better.
-                if best is None or found.quality > best.quality * (1.2 if spared.any() else 2):
+                if best is None or found.quality > best.quality * (2 if spared is False else 1.2):
                     best = found
                 if best.quality > tuning.POOR[dimension] / 2:
                     break

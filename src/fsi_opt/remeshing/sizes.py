@@ -48,10 +48,11 @@ class Sizes:
         self._grading = tuning.GRADING[1]
         if moving.any():
             facets = Facets.of(first.points[corners_of(first.cell_type, first.cells, first.outline[moving])])
-            size, distance = (each[:, 0] for each in facets.near(self._tree.data))
-            if (nearby := (distance > 1.5 * size) & (distance < 6 * size)).any():
-                slopes = (self._sizes - size)[nearby] / distance[nearby]
-                self._grading = float(np.clip(np.median(slopes), *tuning.GRADING))
+            size, distance = facets.near(self._tree.data)
+            if (nearby := (distance[:, 0] > 1.5 * size[:, 0]) & (distance[:, 0] < 6 * size[:, 0])).any():
+                # The least slope at which the facets would leave each of these sizes as it is.
+                slopes = ((self._sizes[nearby, None] - size[nearby]) / distance[nearby]).max(axis=1)
+                self._grading = float(np.clip(np.quantile(slopes, 0.8), *tuning.GRADING))
 
     def at(self, points: np.ndarray, moving: Facets) -> np.ndarray:
         """`moving`: the moving boundaries' facets, where they are now."""

@@ -169,14 +169,14 @@ class RemeshingSolver:
         assert self._domain and self._domain.fluid
         return Mesher(self._domain.fluid, [INTERFACE])
 
-    def remesh(self, worn: float = tuning.WORN) -> bool:
-        """Replace the cells whose health is below `worn`, or all for infinity. False if that is in vain."""
+    def remesh(self, sparing: int | None = None) -> bool:
+        """Go on with a new mesh, as `Mesher.renew` makes it. False if no better one is found."""
         from fsi_opt.remeshing.carry import at_all_nodes, carried
 
         old = self.solver
         with timing.section("remeshing"):
             shift = at_all_nodes(old, old.point.mesh)
-            renewal = on_root(self.comm, lambda: self._renewal(shift, worn))
+            renewal = on_root(self.comm, lambda: self._renewal(shift, sparing))
             if self.comm.bcast(renewal is None):
                 self._tolerated = self._health() / 2
                 return False
@@ -193,7 +193,7 @@ class RemeshingSolver:
                 gc.collect()
         return True
 
-    def _renewal(self, shift: np.ndarray, worn: float) -> "Renewal | None":
+    def _renewal(self, shift: np.ndarray, sparing: int | None) -> "Renewal | None":
         from fsi_opt.remeshing.filling import NoMesh
 
         mesh = self._mesher.first if self._mesh is None else FluidMesh(**self._mesh)
@@ -201,7 +201,7 @@ class RemeshingSolver:
         if self.solver.problem.steady:
             when = f"{100 * self.solver.past.time:.3g} % of the loads"
         try:
-            found = self._mesher.renew(mesh, shift, worn)
+            found = self._mesher.renew(mesh, shift, sparing)
         except NoMesh as failure:
             log.info("The fluid keeps its mesh at %s: %s.", when, failure)
             return None

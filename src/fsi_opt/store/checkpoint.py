@@ -7,7 +7,7 @@ import h5py
 from mpi4py import MPI
 
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.fingerprint import same_origin
+from fsi_opt.mesh.fingerprint import same_mesh, same_origin
 from fsi_opt.parallel import on_root
 from fsi_opt.remeshing.state import MeshArrays, Remeshable, RemeshedState
 from fsi_opt.stepper import State, Stepper
@@ -60,11 +60,10 @@ def read_record(path: Path) -> tuple[RunRecord, float]:
 
 
 def read_checkpoint(path: Path, stepper: Stepper) -> tuple[RunRecord, State]:
-    """A checkpoint's record and state, for a stepper of the same first mesh. Collective.
+    """A checkpoint's record and state, for a stepper on the same first mesh, perhaps moved. Collective.
 
     If the run was remeshed, the stepper changes to the state's mesh.
     """
-    """A checkpoint's record and state, for a stepper on the same mesh, perhaps moved. Collective."""
     with open_versioned(path, "checkpoint") as file:
         record = _record(file)
         if len(set(stepper.comm.allgather(record.steps))) > 1:
@@ -80,6 +79,11 @@ def read_checkpoint(path: Path, stepper: Stepper) -> tuple[RunRecord, State]:
             raise InputError(
                 f"{path}: that run's fluid was remeshed, so only a full run can go on from it. "
                 "Use a state from before its first remeshing, or a run with `fluid.remesh: false`."
+            )
+        if not same_mesh(record.provenance.fingerprint or "", stepper.fingerprint):
+            raise InputError(
+                f"{path}: that run's fluid was remeshed, so its state cannot be moved to another shape. "
+                "Keep that run's shape parameters, or start without --from."
             )
         mesh = on_root(stepper.comm, lambda: _fluid_mesh(path)) or {}
         stepper.use_mesh(mesh)
