@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from fsi_opt import timing
 from fsi_opt.case import Case
-from fsi_opt.errors import StepFailure, Unsolvable
+from fsi_opt.errors import InvertedMesh
 from fsi_opt.mesh.domain import INTERFACE, Domain
 from fsi_opt.mesh.load import load_domain
+from fsi_opt.mesh.shapes import position
 from fsi_opt.parallel import Distributed, from_root, on_root, total
 from fsi_opt.remeshing import tuning
 from fsi_opt.remeshing.fluid_mesh import FluidMesh
 from fsi_opt.remeshing.quality import health, measure
 from fsi_opt.remeshing.state import REMESHINGS, MeshArrays, RemeshedState
+from fsi_opt.remeshing.walls import to_first_walls
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import Grid, State
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from fsi_opt.remeshing.mesher import Mesher, Renewal
 
 log = logging.getLogger("fsi_opt")
-_INVERTED = "a cell of the fluid's mesh is inverted"
+_PLACE = re.compile(r"near \((.*?)\) in the undeformed mesh")
 #: From so many unknowns on, a replaced solver's memory matters more than the time that it takes to free it.
 _LARGE = 100_000
 
@@ -71,13 +72,14 @@ class RemeshingSolver:
 
     def _forget(self) -> None:
         self._count, self._warnings, self._said = 0, list[str](), set[str]()
+        self._tolerated, self._unchecked = np.inf, 0
 
     def _take(self, solver: FullSolver, mesh: MeshArrays | None) -> None:
         if mesh is not None and self._first_grids is None:
             self._first_grids = self.solver.grids()
         self.solver, self._mesh = solver, mesh
         #: After an attempt in vain, the next waits until the mesh is worse.
-        self._tolerated = np.inf
+        self._tolerated, self._unchecked = np.inf, 0
         for name in ("_made", "_to_first_walls"):
             self.__dict__.pop(name, None)
 
@@ -105,45 +107,56 @@ class RemeshingSolver:
         self.use_mesh(state.mesh if isinstance(state, RemeshedState) else None)
         self.solver.restore(state)
         self._count = int(state.shared.get(REMESHINGS, [0])[0])
+        self._tolerated, self._unchecked = np.inf, 0
 
     def warnings(self) -> list[str]:
-        """Each new solver would repeat its warnings, and a squeezed cell will be replaced."""
+        """Without those that a new solver only repeats, with other numbers."""
         arisen, self._warnings, kept = self._warnings + self.solver.warnings(), [], []
         for warning in arisen:
             kind = re.sub(r"[-+.\de]", "", warning)
-            if not (self.is_remeshed and kind in self._said) and not (
-                "squeezed" in kind and self._is_eager()
-            ):
+            if not (self.is_remeshed and kind in self._said):
                 kept.append(warning)
             self._said.add(kind)
         return kept
 
     def try_step(self, time: float, fresh: bool = False) -> int:
-        if self._is_eager() and self._health() < min(tuning.DEGRADED, self._tolerated):
-            self.remesh()
-        try:
-            return self.solver.try_step(time, fresh)
-        except StepFailure as failure:
-            if not (self._is_to_blame(failure) and self.remesh()):
-                raise
-        return self.solver.try_step(time, fresh)
+        is_new = self._is_degraded() and self.remesh()
+        while True:
+            try:
+                return self.solver.try_step(time, fresh)
+            except InvertedMesh as failure:
+                # An iteration that diverges inverts cells too, and a shorter step may cure that.
+                limit = min(tuning.WORN if failure.converged else tuning.SUSPECT, self._tolerated)
+                if is_new or not (self._may_remesh() and self._health() < limit and self.remesh()):
+                    if self.is_remeshed:
+                        failure.args = (_PLACE.sub(self._present_place, str(failure)),)
+                    raise
+                is_new = True
 
     def _may_remesh(self) -> bool:
-        fluid = self.solver.case.fluid
-        return bool(getattr(fluid, "remesh", False) and self.solver.problem.mesh_motion)
-
-    def _is_eager(self) -> bool:
-        """A run that stores snapshots keeps its mesh while it can, since reduced models need that."""
-        return self._may_remesh() and (self.is_remeshed or self.solver.case.output.snapshots is None)
-
-    def _is_to_blame(self, failure: StepFailure) -> bool:
-        """Whether a new mesh may get the step through."""
-        if isinstance(failure, Unsolvable) or _INVERTED not in str(failure) or not self._may_remesh():
+        """Reduced models need one linear mesh, so a run that stores snapshots keeps that while it can."""
+        solver, case = self.solver, self.solver.case
+        if not (case.fluid and case.fluid.remesh and solver.problem.mesh_motion):
             return False
-        # An iteration that diverges inverts cells too, and a shorter step may cure that.
-        has_converged = str(failure).startswith(_INVERTED)
-        limit = tuning.WORN if has_converged else tuning.SUSPECT if self._is_eager() else tuning.SPENT
-        return self._health() < min(limit, self._tolerated)
+        return case.output.snapshots is None or self.is_remeshed or solver.past.mesh is not None
+
+    def _is_degraded(self) -> bool:
+        self._unchecked -= 1
+        if not self._may_remesh() or (self._unchecked >= 0 and self.solver.past.mesh is None):
+            return False
+        found = self._health()
+        self._unchecked = tuning.UNCHECKED_STEPS * (found > tuning.SOUND and not self.solver.problem.steady)
+        return found < min(tuning.DEGRADED, self._tolerated)
+
+    def _present_place(self, match: re.Match[str]) -> str:
+        """Users have not seen a regenerated mesh undeformed, so a message says where its cell is now."""
+        region, place = self.solver.problem.parts["fluid"].region, np.array(match[1].split(","), dtype=float)
+        distances, shifts = np.linalg.norm(region.points - place, axis=1), self._shifts()
+        nearest = [(distances.min(), shifts[distances.argmin()].tolist())] if len(distances) else []
+        return f"near {position(place + min(self.comm.allreduce(nearest))[1])}"
+
+    def _shifts(self) -> np.ndarray:
+        return self.solver.point.mesh.reshape(self.solver.problem.parts["fluid"].region.points.shape)
 
     @cached_property
     def _made(self) -> np.ndarray:
@@ -158,7 +171,7 @@ class RemeshingSolver:
         """That of the worst cell, in the accepted state."""
         with timing.section("remeshing"):
             region = self.solver.problem.parts["fluid"].region
-            points = region.points + self.solver.point.mesh.reshape(region.points.shape)
+            points = region.points + self._shifts()
             found = health(measure(region.cell_type, points, region.cell_nodes), self._made)
             return float(self.comm.allreduce(found.min(initial=1), MPI.MIN))
 
@@ -167,7 +180,8 @@ class RemeshingSolver:
         from fsi_opt.remeshing.mesher import Mesher  # which is slow to import
 
         assert self._domain and self._domain.fluid
-        return Mesher(self._domain.fluid, [INTERFACE])
+        on_bodies = [tag for body in self.solver.case.bodies.values() for tag in body.boundary]
+        return Mesher(self._domain.fluid, [INTERFACE, *on_bodies])
 
     def remesh(self, sparing: int | None = None) -> bool:
         """Go on with a new mesh, as `Mesher.renew` makes it. False if no better one is found."""
@@ -175,7 +189,7 @@ class RemeshingSolver:
 
         old = self.solver
         with timing.section("remeshing"):
-            shift = at_all_nodes(old, old.point.mesh)
+            shift = at_all_nodes(old.problem, old.point.mesh)
             renewal = on_root(self.comm, lambda: self._renewal(shift, sparing))
             if self.comm.bcast(renewal is None):
                 self._tolerated = self._health() / 2
@@ -217,24 +231,12 @@ class RemeshingSolver:
 
     @cached_property
     def _to_first_walls(self) -> scipy.sparse.csr_array:
-        """A node that is gone takes a mean of its nearest successors."""
-        fluid, walls = self.solver.problem.parts["fluid"], self.first_grids()["fluid"].walls
+        fluid, walls = self.solver.problem.model.fluid, self.first_grids()["fluid"].walls
+        assert fluid and walls
 
         def weights() -> scipy.sparse.csr_array:
-            assert (
-                walls
-                and self._mesh
-                and self._domain
-                and self._domain.fluid
-                and self.solver.problem.model.fluid
-            )
-            mesh, nodes = FluidMesh(**self._mesh), self.solver.problem.model.fluid.walls.nodes
-            first, dimension = np.unique(walls.facets), mesh.points.shape[1]
-            tree = KDTree((mesh.points - mesh.displaced)[nodes])
-            distances, nearest = tree.query(self._domain.fluid.points[first], dimension)
-            shares = 1 / (distances + 1e-12 * fluid.region.extent)
-            shares /= shares.sum(axis=1, keepdims=True)
-            places = np.repeat(np.arange(len(first)), dimension), nodes[nearest].ravel()
-            return scipy.sparse.csr_array((shares.ravel(), places), shape=(len(first), len(mesh.points)))
+            assert self._mesh and self._domain and self._domain.fluid
+            first = self._domain.fluid.points[np.unique(walls.facets)]
+            return to_first_walls(FluidMesh(**self._mesh), fluid.walls.nodes, first)
 
         return from_root(self.comm, weights)[:, fluid.region.node_layout.index]

@@ -4,8 +4,10 @@
 DEGRADED = 0.25
 #: The cells below this health are then replaced. Only a mesh that has some is blamed for a failed step.
 WORN = 0.6
-#: A step that diverges and inverts a cell is the mesh's fault below this health; with snapshots, the second.
-SUSPECT, SPENT = 0.4, 0.03
+#: A step that diverges and inverts a cell is the mesh's fault only below this health.
+SUSPECT = 0.4
+#: While all cells are above this health and the mesh moves linearly, so many steps go unchecked.
+SOUND, UNCHECKED_STEPS = 0.75, 10
 #: A cell's volume may grow by this factor before its health suffers.
 FREE_SWELLING = 2.0
 #: A cell that has shrunk to this share of its volume is replaced with the worn ones.
