@@ -1,7 +1,7 @@
 """What is recorded of a solution, written in the same symbols as the equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import ufl
@@ -33,12 +33,16 @@ class Force:
     volume_terms: tuple[Term, ...]
     #: For the neighbours' share; none if the surface has no neighbours.
     corrections: tuple[Term, ...]
+    #: The rigid body that the surface is of. The moment is about its centre, or else about the origin.
+    body: str | None = None
 
 
 def force(fluid: FluidModel, tags: tuple[str, ...]) -> Force:
     """On the boundaries that have these tags."""
     surface, outline = fluid.region.surface(tags), fluid.region.outline
-    return _force_less(fluid, surface, outline.select(outline.touching(surface.nodes)) - surface)
+    body = next((name for name, its in fluid.bodies.items() if not len(surface - its)), None)
+    neighbours = outline.select(outline.touching(surface.nodes)) - surface
+    return replace(_force_less(fluid, surface, neighbours), body=body)
 
 
 def unbalanced_force(fluid: FluidModel) -> Force:
