@@ -2,9 +2,11 @@
 
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
+from moving_parts import tank
 from mpi4py import MPI
 from reduced_runs import LID
 from stepping import flag_case, step_through
@@ -116,7 +118,7 @@ def random_iterate(problem, seed):
     """The same on any number of ranks."""
     random = np.random.default_rng(seed)
     sides = [random.normal(size=part.layout.size)[part.layout.index] for part in problem.parts.values()]
-    return np.concatenate([*sides, random.normal(size=problem.interface.size if problem.interface else 0)])
+    return np.concatenate([*sides, random.normal(size=problem.size - sum(map(len, sides)))])
 
 
 def central_difference(function, step=1e-6):
@@ -230,6 +232,31 @@ def transposes_and_solves(comm):
 def test_the_transpose_and_the_solves_on_one_and_two_ranks(cli):
     on_two = cli(__file__, ranks=2, program=[sys.executable]).stdout.split()
     assert list(map(float, on_two)) == pytest.approx(transposes_and_solves(MPI.COMM_SELF), rel=1e-7)
+
+
+@pytest.mark.parametrize("solid", [False, True], ids=["alone", "beside a solid"])
+def test_the_derivatives_and_the_solves_with_a_rigid_body(tmp_path, solid):
+    ball = {"boundary": "ball", "centre": [0.3, 0.35], "mass": "m", "inertia": "m / 50", "free": ["y", "angle"]}
+    ball |= {"stiffness": {"y": "k"}, "damping": {"angle": "k / 100"}, "force": {"angle": "A * t"}}
+    keys = {"parameters": {"m": 0.1, "k": 2, "A": 0.3, "mu": 0.02}, "fluid.viscosity": "mu", "time.end": 0.15}
+    case = tank(tmp_path, keys | {"bodies.ball": ball | {"motion": {"x": "A * t**2"}}}, solid)
+    point = mid_step(step_through(case)[1])
+    problem, step, equations = point.problem, point.step, CoupledEquations(point.problem)
+    iterate, x, y = point.iterate + 1e-3 * random_iterate(problem, 0), *map(partial(random_iterate, problem), (1, 2))
+    jacobian = equations.linearise(iterate, step)
+    expected = central_difference(lambda size: equations.residual(iterate + size * x, step), 1e-7)
+    for computed, rows in zip(problem.split(jacobian.apply(x)), problem.split(expected), strict=True):
+        assert np.linalg.norm(computed - rows) <= 1e-6 * np.linalg.norm(rows)
+    assert jacobian.apply(x) @ y == pytest.approx(x @ jacobian.apply(y, transposed=True), rel=1e-11)
+    for transposed in (False, True):
+        assert_close(jacobian.solve(jacobian.apply(x, transposed), transposed), x)
+    for name, value in case.parameters.items():
+
+        def residual(change, name=name, value=value):
+            changed = Coefficients(case.with_overrides({f"parameters.{name}": value + change}))
+            return equations.residual(iterate, replace(step, coefficients=changed))
+
+        assert_close(equations.derivative(iterate, step, name), central_difference(residual, 1e-4 * value), 1e-5)
 
 
 def test_named_blocks_and_the_mass():

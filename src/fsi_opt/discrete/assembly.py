@@ -1,8 +1,10 @@
 """Sums of terms, as local vectors and matrices."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Literal
 
+import basix
 import numpy as np
 
 from fsi_opt.algebra.sparse import Csr, compact, identity, incidence, product_pattern, selection, zeros_like
@@ -44,7 +46,8 @@ class Assembly:
 
     def _integral(self, term: Term) -> Integral:
         if term not in self._integrals:
-            self._integrals[term] = self._kernel(term)
+            rule = _with_corners(self.region.cell_type) if term.with_corners else None
+            self._integrals[term] = self._kernel(term, rule)
         return self._integrals[term]
 
     def _tested(self, terms: Iterable[Term], rows: Numbering) -> list[Term]:
@@ -112,6 +115,15 @@ class Assembly:
         """A function that gives (quantities, points, cells), at some points of the reference cell."""
         reference = ReferencePoints(self.region.cell_type, points[None], np.ones((1, len(points))))
         return self._kernel(quantities, reference).at_points()
+
+
+@cache
+def _with_corners(cell_type: str) -> ReferencePoints:
+    """A rule of low degree, with half of its weight moved to the corners."""
+    kind = basix.CellType[cell_type]
+    (points, weights), corners = basix.make_quadrature(kind, 2), basix.geometry(kind)
+    weights = np.append(weights, np.full(len(corners), weights.sum() / len(corners))) / 2
+    return ReferencePoints(cell_type, np.vstack([points, corners])[None], weights[None])
 
 
 class MatrixAssembly:

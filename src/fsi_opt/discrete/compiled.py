@@ -37,12 +37,19 @@ class Compiled:
         kind, self._entities = "ds", region.entities(term.where)
         if not isinstance(term.where, Surface):
             kind, self._entities = "dx", self._entities[:, 0].copy()
+        rule: dict[str, object] = {"quadrature_degree": QUADRATURE_DEGREE}
+        if isinstance(term, Term) and points is not None:
+            rule = {
+                "quadrature_rule": "custom",
+                "quadrature_points": points.points[0],
+                "quadrature_weights": points.weights[0],
+            }
         measure = ufl.Measure(
             kind,
             domain=region.mesh,
             subdomain_id=0,
             subdomain_data=[(0, self._entities.ravel())],
-            metadata={"quadrature_degree": QUADRATURE_DEGREE},
+            metadata=rule,
         )
         self._written = Written(term, region, known, self._make, measure)
 

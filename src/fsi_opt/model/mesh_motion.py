@@ -21,12 +21,14 @@ NONLINEAR_MESH = Term(
     "fluid",
     lambda s: forms.neo_hookean_mesh(s[_MESH], s.test(_MESH), s[STIFFNESS], s.measure),
     own={STIFFNESS: PER_CELL},
+    with_corners=True,
 )
 MESH_TANGENT = Term(
     "tangent of the neo-Hookean mesh",
     "fluid",
     lambda s: forms.mesh_tangent(s[_MESH], s[MESH_CHANGE], s.test(_MESH), s[STIFFNESS], s.measure),
     own={STIFFNESS: PER_CELL, MESH_CHANGE: VECTOR},
+    with_corners=True,
 )
 STRAIN_INCREMENT = Pointwise(
     "fluid",

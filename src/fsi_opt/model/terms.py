@@ -78,6 +78,8 @@ class Term:
     where: np.ndarray | Surface | None = None
     #: Fields and test functions that the model does not list, such as the rows of a monitored integral.
     own: Mapping[str, Element | None] = field(default_factory=dict)
+    #: Whether its quadrature also takes in the cells' corners, where a curved cell inverts first.
+    with_corners: bool = False
 
     @property
     def in_volume(self) -> bool:
