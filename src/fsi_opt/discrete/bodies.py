@@ -86,10 +86,15 @@ def values_at(expressions: Sequence[Expression | None], instant: Instant) -> np.
 
 def rates_at(expressions: Sequence[Expression | None], instant: Instant, step: float) -> np.ndarray:
     """Their derivatives from the left, all but exactly. So a change of the step leaves forces smooth."""
-    if np.isinf(instant.time) or instant.time < 2 * _BRIEFLY * step:
-        return np.zeros(len(expressions))
-    values = [values_at(expressions, Instant(instant.time - back * _BRIEFLY * step)) for back in range(3)]
-    return np.asarray(np.dot((1.5, -2, 0.5), values) / (_BRIEFLY * step))
+    shares = (weight * values_at(expressions, Instant(time)) for time, weight in rate_stencil(instant, step))
+    return sum(shares, np.zeros(len(expressions)))
+
+
+def rate_stencil(instant: Instant, step: float) -> list[tuple[float, float]]:
+    """The times and the weights of the difference that `rates_at` takes."""
+    if np.isinf(instant.time) or instant.time < 2 * (brief := _BRIEFLY * step):
+        return []
+    return [(instant.time - back * brief, weight / brief) for back, weight in enumerate((1.5, -2, 0.5))]
 
 
 def _require_fitting(case: Case, model: FluidModel) -> None:

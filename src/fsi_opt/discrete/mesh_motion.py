@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -12,7 +13,7 @@ from fsi_opt.algebra.solver import LinearSolver
 from fsi_opt.algebra.sparse import Csr, compact
 from fsi_opt.discrete.assembly import Assembly
 from fsi_opt.discrete.constrained import Block, ConstrainedSystem
-from fsi_opt.discrete.constraints import Constraints, restrain
+from fsi_opt.discrete.constraints import Constraints, Restraints, restrain
 from fsi_opt.discrete.interface import Trace
 from fsi_opt.discrete.spaces import Numbering
 from fsi_opt.mesh.region import Region
@@ -49,8 +50,21 @@ class Extension:
 
     def transposed(self, forces: np.ndarray) -> np.ndarray:
         """The transpose of `extend`, for such forces."""
-        free = self._solve(self._system.trials[0].T @ forces)
-        return total(self._system.matrix.comm, self._lift.T @ forces - self._forces.T @ free)
+        return self._reverse(forces)[0]
+
+    def transposed_and_response(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both, for one solve."""
+        shift, free = self._reverse(forces)
+        return shift, self._system.trials[0] @ free
+
+    @cached_property
+    def _transposes(self) -> tuple[Csr, Csr, Csr]:
+        return self._system.trials[0].T, self._lift.T, self._forces.T
+
+    def _reverse(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tested, lift, reactions = self._transposes
+        free = self._solve(tested @ forces)
+        return total(self._system.matrix.comm, lift @ forces - reactions @ free), free
 
 
 class MeshMotion:
@@ -72,24 +86,17 @@ class MeshMotion:
         """A shift lists `nodes`, those of `wetted`. The mesh slides along `planes`; the rest stays."""
         region = assembly.region
         self.numbering = numbering = Numbering(region, {_NAME: MESH_DISPLACEMENT.element})
-        tree = scipy.spatial.KDTree(wetted.points)
-        centres = region.points[region.cell_nodes].mean(axis=1)
         #: The pseudo-material's, in each cell.
-        self.stiffness = (tree.query(centres)[0] / region.extent) ** -stiffening
+        self.stiffness = cell_stiffness(region, wetted, stiffening)
         values = {_NAME: np.zeros(numbering.local_size), STIFFNESS: self.stiffness}
         matrix = assembly.matrix([LINEAR_MESH], numbering, numbering, {_NAME: _NAME})(values, {_NAME: 1.0})
 
-        sliding = region.outline.select(np.zeros(len(region.outline), dtype=bool))
-        for plane in planes:
-            sliding |= plane
-        still = (region.outline - sliding).nodes
-        restraints = restrain([(still, axis) for axis in range(region.dimension)], sliding)
-        spread = _interpolation(region, wetted, tree)
+        restraints, spread = outline_restraints(region, planes), interpolation(region, wetted)
         #: Span the displacements that leave the boundary where it is; and make a field of a shift.
         self.basis = compact(spread @ Constraints(numbering, _NAME, restraints).basis)
         self.lift = compact(spread @ Trace(numbering, _NAME, nodes).local_matrix.T)
         system = ConstrainedSystem([Block(numbering, self.basis, matrix)], None, solver)
-        self._solved = Extension(system, matrix, self.lift)
+        self.extension = Extension(system, matrix, self.lift)
         self._latest = np.zeros(self.lift.shape[1]), np.zeros(numbering.local_size)
         #: Orthonormal interface vectors as rows, and their extensions.
         self._table = np.zeros((0, self.lift.shape[1])), np.zeros((0, numbering.local_size))
@@ -122,19 +129,34 @@ class MeshMotion:
         shares = basis @ values
         if len(basis) and np.linalg.norm(values - shares @ basis) <= 1e-11 * np.linalg.norm(values):
             return np.asarray(shares @ extensions)
-        return self._solved.extend(values)
+        return self.extension.extend(values)
 
     def transposed(self, forces: np.ndarray) -> np.ndarray:
         """The transpose of `extend`, for this rank's share of some forces at the local nodes. Collective."""
-        return self._solved.transposed(forces)
+        return self.extension.transposed(forces)
 
 
-def _interpolation(region: Region, interface: Surface, tree: scipy.spatial.KDTree) -> Csr:
+def cell_stiffness(region: Region, wetted: Surface, stiffening: float) -> np.ndarray:
+    """The pseudo-material's modulus in each of this rank's cells."""
+    distances = scipy.spatial.KDTree(wetted.points).query(region.points[region.cell_nodes].mean(axis=1))[0]
+    return np.asarray((distances / region.extent) ** -stiffening)
+
+
+def outline_restraints(region: Region, planes: Sequence[Surface]) -> Restraints:
+    """The outline slides along `planes`, and is held elsewhere."""
+    sliding = region.outline.select(np.zeros(len(region.outline), dtype=bool))
+    for plane in planes:
+        sliding |= plane
+    still = (region.outline - sliding).nodes
+    return restrain([(still, axis) for axis in range(region.dimension)], sliding)
+
+
+def interpolation(region: Region, interface: Surface) -> Csr:
     """The matrix that keeps the vertices and the nodes near the interface, and interpolates the others."""
     facet_size = np.linalg.norm(np.ptp(interface.positions, axis=1), axis=1)
     local_size = np.zeros(len(interface.nodes))
     np.maximum.at(local_size, np.searchsorted(interface.nodes, interface.facets), facet_size[:, None])
-    distance, nearest = tree.query(region.points)
+    distance, nearest = scipy.spatial.KDTree(interface.points).query(region.points)
     identity = scipy.sparse.eye_array(len(region.nodes), format="csr")
     kept = scipy.sparse.diags_array((region.is_vertex | (distance <= local_size[nearest])).astype(float))
     rows = kept + (identity - kept) @ region.from_vertices @ identity[region.is_vertex]

@@ -4,6 +4,7 @@ Fluid and solid are partitioned together, so that few unknowns of the coupled sy
 Nodes and cells keep their numbers in the RegionMesh, called canonical here.
 """
 
+import copy
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -95,6 +96,16 @@ class Region:
             partitioner = lambda *_: ranks._cpp_object  # noqa: E731
         coordinates = basix.ufl.element("Lagrange", self.cell_type, 2, shape=(self.dimension,))
         return dolfinx.mesh.create_mesh(self.comm, cells, coordinates, points, partitioner)
+
+    def moved(self, serial: RegionMesh | None) -> "Region":
+        """The same cells and ranks on other positions, which rank 0 gives. dolfinx's `mesh` stays behind."""
+        other = copy.copy(self)
+        points, other.outline = self.comm.bcast(serial and (serial.points, outline_of(serial)))
+        other.points = np.ascontiguousarray(points[self.nodes])
+        other.pieces = [other.outline.select(other.outline.within(piece.sides)) for piece in self.pieces]
+        other.extent = float(np.linalg.norm(np.ptp(other.outline.points, axis=0)))
+        vars(other).pop("interface", None)
+        return other
 
     def surface(self, tags: Iterable[str]) -> Surface:
         """The facets that have one of `tags`."""

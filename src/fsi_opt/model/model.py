@@ -44,7 +44,8 @@ class Model:
             self._require_own_names(side, unknowns)
 
         fluid, output = self.fluid, case.output
-        self.forces = {name: monitors.force(fluid, tags) for name, tags in output.forces.items() if fluid}
+        forces = {name: body.boundary for name, body in case.bodies.items()} | output.forces
+        self.forces = {name: monitors.force(fluid, tags) for name, tags in forces.items() if fluid}
         self.flows = {name: monitors.throughput(fluid, tags) for name, tags in output.flows.items() if fluid}
 
     def _require_own_names(self, side: FluidModel | SolidModel, unknowns: list[Unknown]) -> None:

@@ -12,7 +12,9 @@ import numpy as np
 from fsi_opt.model.schemes import Motion, Newmark, Scheme
 
 #: An error left by another run's step fades, but adds at most this fraction to the acceleration.
-_FADING = 0.02
+FADING = 0.02
+#: BDF2, and BDF2 applied twice.
+STENCILS = (1.5, -2, 0.5, 0, 0), (2.25, -6, 5.5, -2, 0.25)
 
 
 def smooth_rates(
@@ -42,13 +44,12 @@ def smooth_rates(
         values = [displacement(max(at - back * regular, 0.0)) for back in range(max(map(len, weights)))]
         return [np.dot(each, values[: len(each)]) / regular**order for order, each in enumerate(weights, 1)]
 
-    # BDF2, and BDF2 applied twice.
-    first, second = (1.5, -2, 0.5), (2.25, -6, 5.5, -2, 0.25)
+    first, second = STENCILS[0][:3], STENCILS[1]
     error = norm(last.rate - rates(time, first)[0])
     if is_regular and (error <= 1e-9 * norm(last.value) / regular or norm(last.value - displacement(time))):
         return None
     (velocity, acceleration), before = rates(time + step, first, second), rates(time, first, second)
-    kept = max(0.0, 1 - _FADING * step * norm(acceleration) / error) if error else 0.0
+    kept = max(0.0, 1 - FADING * step * norm(acceleration) / error) if error else 0.0
     return velocity + kept * (last.rate - before[0]), acceleration + kept * (last.acceleration - before[1])
 
 

@@ -53,6 +53,8 @@ class NodalMeans:
             linear = basix.create_element(basix.ElementFamily.P, region.element.cell_type, 1)
             at_nodes, at_points = (linear.tabulate(0, each)[0, :, :, 0] for each in (nodes, points))
             self._to_nodes = at_nodes @ np.linalg.pinv(at_points)
+        #: Where the stresses are evaluated in the reference cell.
+        self.points = points
         self._pieces = [
             (
                 part.assembly.at_points(piece, points),

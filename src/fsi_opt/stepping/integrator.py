@@ -43,6 +43,8 @@ class TimeStep(Step):
     owned_rates: Mapping[str, Derivative]
     #: As `volumes`, but also while none is held.
     tracked: HeldVolumes | None = None
+    #: Whether a prescribed displacement has `smooth_rates` in place of the scheme's.
+    is_smoothed: bool = False
 
     @cached_property
     def data(self) -> Mapping[str, Values]:
@@ -81,9 +83,14 @@ class Integrator:
         held = not case.time.steady and time <= release + 1e-6 * size
         schemes = self._schemes._replace(solid=Steady(), mesh=Steady()) if held else self._schemes
         rates = self._rates(past, schemes, dict.fromkeys(past.sides, size))
-        if self._driven is not None and not held:
-            rates |= self._smoothed(past, size, rates)
-        problem, extended, anchor = self._problem, None, None
+        smoothed = self._smoothed(past, size, rates) if self._driven is not None and not held else {}
+        step = self._begin(past, time, schemes, rates | smoothed, held)
+        return replace(step, is_smoothed=True) if smoothed else step
+
+    def _begin(
+        self, past: Past, time: float, schemes: Schemes, rates: dict[str, Derivative], held: bool
+    ) -> TimeStep:
+        problem, size, extended, anchor = self._problem, time - past.time, None, None
         if past.mesh is not None:
             extended = schemes.fluid.rate(past.mesh, size)
             anchor = problem.elastic_mesh.anchor(past.shifts(problem).value, past.mesh.value)

@@ -44,7 +44,7 @@ def prestressed_start(problem: Problem, integrator: Integrator) -> tuple[Past, l
         iterate, warnings = _starting_flow(problem, integrator, past)
     imbalance = integrator.at_start(past, np.inf).at(iterate).imbalance("solid")
 
-    search = _InverseElastostatics(problem, coefficients)
+    search = InverseElastostatics(problem, coefficients)
     loads = problem.share(imbalance, "solid") - search.residual(zero)
     prestress = search.solve(zero, loads, solid.boundary_values(coefficients.loads, Instant(0.0)))
 
@@ -65,7 +65,7 @@ def refitted(problem: Problem, coefficients: Coefficients, past: Past) -> Past:
     stored = past.prestress
     if stored is None or np.array_equal(stored.key, _key(coefficients)):
         return past
-    search = _InverseElastostatics(problem, coefficients)
+    search = InverseElastostatics(problem, coefficients)
     return replace(past, prestress=search.solve(stored.unknowns, stored.loads, stored.unknowns))
 
 
@@ -126,7 +126,7 @@ class _RigidFlow:
         self.iterate, self.time = self._found
 
 
-class _InverseElastostatics:
+class InverseElastostatics:
     """Solves the solid's own equations for the prestress, with no displacement and with given nodal loads."""
 
     def __init__(self, problem: Problem, coefficients: Coefficients) -> None:

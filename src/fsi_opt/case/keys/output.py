@@ -39,7 +39,7 @@ class Output(Section):
     probes: dict[Name, Point] = Field(default_factory=dict)
     """Undeformed positions. One in the solid or on the interface moves with it; one in the fluid stays."""
     forces: dict[Name, Tags] = Field(default_factory=dict)
-    """Boundaries on which the fluid's force is recorded."""
+    """Boundaries on which the fluid's force, its moment and its power are recorded."""
     flows: Annotated[
         dict[Name, Tags],
         BeforeValidator(_each_under_its_name, json_schema_input_type=dict[Name, Tags] | Tags),
