@@ -16,9 +16,9 @@ from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.mesh.morph import Morph
 from fsi_opt.parallel import from_root, on_root
+from fsi_opt.remeshing.solver import RemeshingSolver
 from fsi_opt.rom.methods import reduced_solver
 from fsi_opt.simulation.loop import Simulation, Watcher
-from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import Stepper
 from fsi_opt.store.folder import holds_run
 from fsi_opt.store.provenance import Provenance
@@ -81,7 +81,7 @@ class Batch:
         self.morph = Morph(case, self.domain) if deform else None
         self._groups: dict[int, MPI.Comm] = {}
         #: The latest full solver and the case that its job varied. It serves the next such job too.
-        self._latest: tuple[FullSolver, Case] | None = None
+        self._latest: tuple[RemeshingSolver, Case] | None = None
 
     def provenance(self, case: Case, identity: str, start: str) -> Provenance:
         """What a run of one of the variants would be made from. Not collective."""
@@ -145,7 +145,7 @@ class Batch:
                 self._latest[0].start(case)
             else:
                 self._latest = None  # which frees its memory first
-                self._latest = FullSolver(case, comm, domain), job.case
+                self._latest = RemeshingSolver(case, comm, domain), job.case
             return self._latest[0]
         self._latest = None
         stepper = reduced_solver(job.model, case, comm, domain)
