@@ -201,6 +201,64 @@ def sweep(
     return run_sweep(comm, _checked(case), values, Path(folder), model=_optional(model), start=start).rows
 
 
+def optimize(
+    case: Case,
+    bounds: Mapping[str, Sequence[float]],
+    folder: PathName,
+    *,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    subject_to: str | Sequence[str] = (),
+    model: PathName | None = None,
+    start_from: PathName | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    method: str = "auto",
+    tolerance: float = 1e-3,
+    agreement: float = 0.02,
+    max_runs: int = 300,
+    check: bool = True,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dict[str, Any]:
+    """`fsi-opt optimize` over the parameters in `bounds`. Returns the contents of optimum.json."""
+    from fsi_opt.analysis.optimization import Optimization
+    from fsi_opt.analysis.search.goal import Options
+    from fsi_opt.analysis.search.study import run_study
+
+    options = Options(_optional(model), _optional(start_from), tolerance, agreement, max_runs, check)
+    constraints = [subject_to] if isinstance(subject_to, str) else subject_to
+    goal = Optimization(_checked(case), minimize, maximize, constraints, method, options)
+    return run_study(comm, case, goal, bounds, Path(folder), options, start_mode(resume, overwrite))
+
+
+def calibrate(
+    case: Case,
+    data: PathName,
+    bounds: Mapping[str, Sequence[float]],
+    folder: PathName,
+    *,
+    noise: Mapping[str, float] | None = None,
+    model: PathName | None = None,
+    start_from: PathName | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    tolerance: float = 1e-3,
+    agreement: float = 0.02,
+    max_runs: int = 300,
+    check: bool = True,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dict[str, Any]:
+    """`fsi-opt calibrate`: fit the parameters in `bounds` to a CSV file. Returns the contents of optimum.json."""
+    from fsi_opt.analysis.calibration import Calibration
+    from fsi_opt.analysis.measurements import Measurements
+    from fsi_opt.analysis.search.goal import Options
+    from fsi_opt.analysis.search.study import run_study
+
+    options = Options(_optional(model), _optional(start_from), tolerance, agreement, max_runs, check)
+    goal = Calibration(from_root(comm, lambda: Measurements(Path(data))), noise or {}, options)
+    return run_study(comm, _checked(case), goal, bounds, Path(folder), options, start_mode(resume, overwrite))
+
+
 def compare(run: PathName, reference: PathName, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Comparison":
     """`fsi-opt compare`: the relative errors `fluid`, `solid` and, by column, `quantities`."""
     from fsi_opt.rom.compare import compare_runs

@@ -7,7 +7,20 @@ from typing import Annotated
 import typer
 
 from fsi_opt import __version__
-from fsi_opt.cli import check, compare, init, ranks, report, rom, run, schema, sweep, terminal, verify
+from fsi_opt.cli import (
+    check,
+    compare,
+    init,
+    optimize,
+    ranks,
+    report,
+    rom,
+    run,
+    schema,
+    sweep,
+    terminal,
+    verify,
+)
 from fsi_opt.errors import FsiError, SolverError, Stopped
 
 app = typer.Typer(
@@ -23,6 +36,8 @@ app.command()(check.check)
 app.command()(init.init)
 app.command()(report.report)
 app.command()(sweep.sweep)
+app.command()(optimize.optimize)
+app.command()(optimize.calibrate)
 app.command()(compare.compare)
 app.command()(verify.verify)
 app.command()(schema.schema)
