@@ -248,7 +248,7 @@ def calibrate(
     check: bool = True,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> dict[str, Any]:
-    """`fsi-opt calibrate`: fit the parameters in `bounds` to a CSV file. Returns the contents of optimum.json."""
+    """`fsi-opt calibrate`: fit the parameters in `bounds` to a CSV file. Returns optimum.json's contents."""
     from fsi_opt.analysis.calibration import Calibration
     from fsi_opt.analysis.measurements import Measurements
     from fsi_opt.analysis.search.goal import Options

@@ -29,6 +29,8 @@ _SURVEY_POINTS = 4
 _MOST_WEIGHTINGS, _MOST_STEPS = 8, 200
 #: A fit is at rest once another step would move it by less than this many standard errors.
 _AT_REST = 0.1
+#: A change of χ² that means nothing, and a standard error that is wide, as a share of the range.
+_NO_GAIN, _WIDE = 0.05, 0.05
 #: If a full run moves a model's fit by fewer standard errors than this, the model's error in that move is
 #: negligible, and no further run is needed.
 _SMALL_MOVE = 3.0
@@ -104,15 +106,16 @@ class Calibration:
             )
             if steps < 2:
                 return Found(unit, False)
-            before, (unit, converged) = unit, self._fit(response, unit, steps)
+            levels, (unit, converged) = self._levels, self._fit(response, unit, steps)
             move, errors = self._reweigh(response, unit, response.known(unit))
-            if converged and (self._is_small(move, _AT_REST * errors) or (unit == before).all()):
+            same_weights = np.ptp(np.log(self._levels / levels)) < 0.05 and (self._levels > levels / 2).all()
+            if converged and (same_weights or self._is_small(move, _AT_REST * errors)):
                 return Found(unit, True)
         return Found(unit, converged)
 
     def _fit(self, response: Response, start: np.ndarray, steps: int) -> Found:
-        """With the present weights. SciPy's first step is as long as its start, so the cube is moved off 0."""
-        weights, last = 1 / self._data.spread(self._levels), [start]
+        """With the present weights. SciPy sizes its first step by its start, so the cube is moved by 1."""
+        weights, last, costs = 1 / self._data.spread(self._levels), [start], [np.inf]
 
         def residuals(moved: np.ndarray) -> np.ndarray:
             measures = response.at(moved - 1)
@@ -126,7 +129,10 @@ class Calibration:
             last[0] = unit = np.clip(moved - 1, response.lower, response.upper)
             found = self._jacobian(response, unit)
             move, errors = self._reweigh(response, unit, response.known(unit), keep=True)
-            if self._is_small(move, _AT_REST * errors):
+            costs.append(float(np.sum(residuals(moved) ** 2)))
+            # Along a curved valley the steps stay long, but no longer gain anything.
+            in_valley = costs[-2] - costs[-1] < _NO_GAIN and np.sum((weights * (found @ move)) ** 2) < 1
+            if self._is_small(move, _AT_REST * errors) or (in_valley and errors.max() > _WIDE):
                 raise StopIteration
             return np.asarray(weights[:, None] * found)
 
@@ -141,7 +147,7 @@ class Calibration:
 
     def _is_small(self, move: np.ndarray, limits: np.ndarray) -> bool:
         return bool(
-            (np.abs(move) <= np.maximum(np.minimum(limits, 0.05), self._options.tolerance / 10)).all()
+            (np.abs(move) <= np.maximum(np.minimum(limits, _WIDE), self._options.tolerance / 10)).all()
         )
 
     def _jacobian(self, response: Response, unit: np.ndarray) -> np.ndarray:
@@ -192,17 +198,12 @@ class Calibration:
         if not agrees or not found.converged:
             return Verdict(differences, agrees, None)
         move, standard = self._reweigh(response, unit, full)
-        if (np.abs(move) > np.maximum(_SMALL_MOVE * standard, 2 * self._options.tolerance)).any():
+        cheap = response.predictor.in_memory
+        limits = np.maximum((_SMALL_MOVE if cheap else 0.5) * standard, 2 * self._options.tolerance)
+        if (np.abs(move) > limits).any():
             return Verdict(differences, True, None)
-        if not response.predictor.in_memory:  # Another fit would cost more runs than it is worth.
-            return Verdict(
-                differences,
-                True,
-                found
-                if (np.abs(move) <= np.maximum(standard / 2, 2 * self._options.tolerance)).all()
-                else None,
-            )
-        return Verdict(differences, True, self.search(response.through(unit, full), unit, 0, nearby=True))
+        corrected = self.search(response.through(unit, full), unit, 0, nearby=True) if cheap else found
+        return Verdict(differences, True, corrected)
 
     def result(self, response: Response, unit: np.ndarray) -> dict[str, Any]:
         data, names, measures = self._data, response.space.names, response.known(unit)
@@ -239,8 +240,8 @@ class Calibration:
         data, groups = self._data, result["inseparable"]
         for *first, last in groups:
             yield (
-                f"The data cannot separate {', '.join(first)} and {last}: they cannot be told apart, as a change in "
-                "one is made up for by the rest. Only a combination of them is determined. Fix one of them, or add "
+                f"The data cannot separate {', '.join(first)} and {last}: they cannot be told apart, since "
+                "their effects cancel. Only a combination of them is determined. Fix one of them, or add "
                 "another kind of measurement."
             )
         for name in result["undetermined"]:
@@ -251,14 +252,15 @@ class Calibration:
                 yield f"{name} is at a bound, where its standard error does not hold. Widen its range."
         if not has_errors:
             yield (
-                f"{len(residuals)} value(s) for {len(unit)} parameter(s) leave nothing to tell the noise by, so "
-                "there are no standard errors. Give the noise with --noise COLUMN=VALUE, or more data."
+                f"{len(residuals)} value(s) for {len(unit)} parameter(s) leave nothing to tell the noise by, "
+                "so there are no standard errors. Give the noise with --noise COLUMN=X, or more data."
             )
         for name, part, misfit in zip(data.series, data.parts, data.rms(residuals) / data.sizes, strict=True):
             if misfit > _NEGLIGIBLE and uncertainty.serial_correlation(residuals[part]) > _SYSTEMATIC:
                 yield (
-                    f"The fit misses {name} by {100 * misfit:.2g} % of its range, and not at random. The case may "
-                    "lack something, or the data may have other units. The standard errors are widened for it."
+                    f"The fit misses {name} by {100 * misfit:.2g} % of its range, and not at random. "
+                    "The case may lack something, or the data may have other units. "
+                    "The standard errors are widened for it."
                 )
 
     def curves(self) -> Mapping[str, Curve]:

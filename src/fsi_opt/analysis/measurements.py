@@ -1,4 +1,4 @@
-"""Measured values to calibrate against: columns headed as a history's, at their own times, perhaps with gaps."""
+"""Measured values: columns that are headed as a history's, at their own times, and perhaps with gaps."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -46,8 +46,8 @@ class Measurements:
             surplus = any(map(NUMERIC.fullmatch, row.cells[heading.written :]))
             if surplus or (delimiter == " " and len(row.cells) < len(heading.cells)):
                 raise InputError(
-                    f"{self.path}, line {row.line}: {len(row.cells)} values under {len(heading.cells)} headings. "
-                    "Separate the columns with commas or, if the numbers have decimal commas, with semicolons."
+                    f"{self.path}, line {row.line}: {len(row.cells)} values under {len(heading.cells)} "
+                    "headings. Separate the columns with commas or, with decimal commas, with semicolons."
                 )
         time = None if steady else self._time(heading, places)
         mark = decimal_mark(self.path, rows, [*places.values(), *[time] * (time is not None)], delimiter)
@@ -89,7 +89,8 @@ class Measurements:
             cells = [cell for _, row in options for cell in row.cells if not NUMERIC.fullmatch(cell)]
             hint = next(filter(None, (nearest(cell, known) for cell in cells[:50] if len(cell) < 40)), "")
             raise InputError(
-                f"{self.path}: no column is headed as one of the history's.{hint} These are: {', '.join(known)}. "
+                f"{self.path}: no column is headed as one of the history's.{hint} "
+                f"These are: {', '.join(known)}. "
                 "The keys output.probes, output.forces and output.flows add others."
             )
         (delimiter, heading), places = best, {}

@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 500
 
 
 class Programme(NamedTuple):
-    """Minimise the first of some values, while each of the others is at most zero or, if an equality, zero."""
+    """Minimise the first of some values. Each of the others must be at most zero or, if an equality, 0."""
 
     #: The values from the measures at a point, and that point. Raises SolverError if one is not finite.
     values: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -44,7 +44,7 @@ class Minimiser:
         self._exhausted = False
 
     def best(self) -> Found:
-        """The least value among the points that meet the constraints or, if none does, the nearest to that."""
+        """The best of the points that meet the constraints or, if none does, the nearest to that."""
         good = self._good()
         values = np.array(list(good.values()))
         excess = np.where(self._programme.equalities, np.abs(values[:, 1:]), values[:, 1:])
@@ -62,7 +62,7 @@ class Minimiser:
                         self._tried[key] = self._programme.values(measures, unit)
 
     def cobyqa(self, start: np.ndarray, radius: float = _FIRST_STEP) -> None:
-        """Quadratic models in a trust region (Ragonneau and Zhang). It needs no derivatives, and bears noise."""
+        """Quadratic models in a trust region (Ragonneau and Zhang): no derivatives, and noise is borne."""
         options = {"initial_tr_radius": max(radius, self._tolerance), "final_tr_radius": self._tolerance}
         # Its first points do not depend on the values, so they can run side by side, and give the scales.
         first: list[np.ndarray] = []

@@ -90,8 +90,8 @@ def _constraints(text: str) -> list[Constraint]:
     sides = [text[start:end].strip() for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
     if not marks or not all(sides):
         raise InputError(
-            f'--subject-to {shown(text)}: compare two values with <=, >= or ==, as in "peak(tip_dy) <= 0.01". '
-            "In a shell, keep the quotes."
+            f"--subject-to {shown(text)}: compare two values with <=, >= or ==, "
+            'as in "peak(tip_dy) <= 0.01". In a shell, keep the quotes.'
         )
     return [
         Constraint(left, _RELATIONS[mark[0]], right)

@@ -1,4 +1,4 @@
-"""How well data determine the parameters of a least-squares fit. All of it holds to first order about the fit."""
+"""How well data determine the parameters of a least-squares fit, to first order about that fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ _LEAST_FREEDOM = 3.0
 #: No column counts as more exact than this share of its size. The runs themselves are not.
 LEAST_NOISE = 1e-5
 #: A parameter's *inflation* is how many times its standard error exceeds what it would be if the others were
-#: known: the root of the variance inflation factor. Beyond the first value a parameter is entangled with others
-#: if its error matters. Beyond the second it always is, since a model's smallest flaw then moves it far.
+#: known: the root of the variance inflation factor. Beyond the first value it is entangled with others if its
+#: error matters. Beyond the second it always is, since the case's smallest flaw then moves it far.
 _INFLATED, _DEGENERATE = 5.0, 100.0
 #: An error matters from this share of the parameter's value, or of its range if that is less.
 _MATTERS = 0.05
@@ -25,7 +25,7 @@ _RANK_TOLERANCE = 1e-8
 def noise_levels(
     residuals: np.ndarray, leverages: np.ndarray, parts: Sequence[slice], sizes: np.ndarray
 ) -> np.ndarray:
-    """Each column's standard deviation. If one has too few rows to tell, it has all columns' share of its size."""
+    """Each column's standard deviation. One with too few rows gets the share of its size that all have."""
     squares = np.array([np.sum(residuals[part] ** 2) for part in parts])
     freedom = np.array([np.sum(1 - leverages[part]) for part in parts])
     pooled = np.sum(squares / sizes**2) / max(freedom.sum(), 1.0) * sizes**2
@@ -34,7 +34,7 @@ def noise_levels(
 
 
 def pseudo_inverse(jacobian: np.ndarray) -> np.ndarray:
-    """From weighted residuals to parameters. A direction that no datum sees gets a huge gain, and not none."""
+    """From weighted residuals to parameters. A direction that no datum sees gets a huge gain, not zero."""
     count = jacobian.shape[1]
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), _RANK_TOLERANCE)
     return np.asarray(
@@ -82,14 +82,14 @@ class Uncertainty:
         return cls(np.sqrt(variances), correlations, plain * np.linalg.norm(jacobian, axis=0))
 
     def inseparable(self, magnitudes: np.ndarray) -> list[list[int]]:
-        """The groups of parameters whose effects on the data cancel. `magnitudes` are those of their values."""
+        """The groups of parameters whose effects on the data cancel, given their values' magnitudes."""
         matters = self.errors > _MATTERS * np.minimum(magnitudes, 1.0)
         seen = self.errors < _UNDETERMINED * self.inflations
         entangled = (self.inflations > _DEGENERATE) | ((self.inflations > _INFLATED) & matters & seen)
         linked = np.zeros(self.correlations.shape, dtype=bool)
         for index in np.flatnonzero(entangled):
             strengths = np.abs(self.correlations[index]) * (np.arange(len(entangled)) != index)
-            linked[index] = strengths >= min(0.9, strengths.max())
+            linked[index] = (strengths == strengths.max()) | (entangled & (strengths > 0.9))
         count, labels = connected_components(linked, directed=False)
         groups = [np.flatnonzero(labels == label).tolist() for label in range(count)]
         return [group for group in groups if len(group) > 1]

@@ -1,8 +1,10 @@
 """fsi-opt optimize and fsi-opt calibrate"""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from time import perf_counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
 
     from fsi_opt.analysis.search.goal import Goal, Options
     from fsi_opt.case import Case
+    from fsi_opt.simulation.loop import Simulation
+
+_SHORT_RUN_SECONDS = 5.0
 
 Vary = Annotated[list[str], typer.Option(metavar="NAME=A:B", help="A parameter and its bounds. Repeatable.")]
 Model = Annotated[
@@ -160,14 +165,23 @@ def _search(
     overwrite: bool,
 ) -> dict[str, Any]:
     from fsi_opt.analysis.search.study import run_study
-    from fsi_opt.cli.progress import RunProgress
     from fsi_opt.parallel import from_root
     from fsi_opt.parametric.batch import Control
     from fsi_opt.store.folder import default_folder, start_mode
 
     folder = output or from_root(comm, lambda: default_folder(f"{case.name}-{goal.command}", resume))
     start = start_mode(resume, overwrite, named=output is not None)
-    return run_study(comm, case, goal, bounds, folder, options, start, Control(signals.received, RunProgress))
+    return run_study(comm, case, goal, bounds, folder, options, start, Control(signals.received, _progress))
+
+
+@contextmanager
+def _progress(simulation: "Simulation") -> Iterator[Callable[["Simulation"], None]]:
+    """A short run gets only its closing line."""
+    from fsi_opt.cli.progress import RunProgress
+
+    due = perf_counter() + _SHORT_RUN_SECONDS
+    with RunProgress(simulation) as show:
+        yield lambda now: show(now) if perf_counter() > due else None
 
 
 def _print(result: dict[str, Any], as_json: bool) -> None:
@@ -183,10 +197,10 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
         print(f"{result['objective']} = {value:.6g}, from {first:.6g} at the start.")
     else:
         print(
-            f"The fit misses the data by {100 * value:.3g} % of their ranges, from {100 * first:.3g} % at the start."
+            f"The misfit is {100 * value:.3g} % of the data's ranges, from {100 * first:.3g} % at the start."
         )
     for group in result.get("inseparable", ()):
-        print(f"The data cannot separate {' and '.join(group)}.")
+        print(f"The data cannot separate {', '.join(group[:-1])} and {group[-1]}.")
     for check in result["checks"][-1:]:
         if check["of"] != "full":
             predictor = "the model" if result["model"] else "the deformed mesh"

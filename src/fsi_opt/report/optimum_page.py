@@ -23,7 +23,7 @@ def optimum_page(
     case: Case,
     first_shape: Case | None,
 ) -> Page:
-    """`result` is optimum.json, and `case` is at its parameters. `first_shape` is at the start's, if shapes vary."""
+    """`result` is optimum.json, and `case` is at its parameters. `first_shape` is at the start's."""
     if fit:
         title, purpose = "Calibration", f"Fit {', '.join(fit)} to {result['data']}"
         facts = {

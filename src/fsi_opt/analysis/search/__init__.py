@@ -1,1 +1,1 @@
-"""What `optimize` and `calibrate` share: bounded parameters, the runs at them, and the check of an optimum."""
+"""What `optimize` and `calibrate` share: the bounds, the runs within them, and the check of an optimum."""

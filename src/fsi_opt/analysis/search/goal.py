@@ -85,7 +85,7 @@ class Goal(Measurer, Protocol):
         """`full` are the measures of a full run at the point that was found on `response`."""
 
     def result(self, response: Response, unit: np.ndarray) -> dict[str, Any]:
-        """Its entries of optimum.json. `warnings` are shown, and a `failure` ends the command with an error."""
+        """Its entries of optimum.json. `warnings` are shown, and a `failure` is raised."""
 
     def tabulate(self, measures: np.ndarray, point: Point) -> dict[str, float]:
         """Its columns of evaluations.csv. The first is what is minimised."""

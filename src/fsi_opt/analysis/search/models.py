@@ -42,7 +42,8 @@ def fitting_model(path: Path, case: Case, space: Space, domain: Domain | None) -
     for name, (low, high) in space.bounds.items():
         if name not in model.ranges:
             raise InputError(
-                f"--vary {name}: {path} was not trained over it. It varies: {', '.join(model.ranges) or 'none'}. "
+                f"--vary {name}: {path} was not trained over it. "
+                f"It varies: {', '.join(model.ranges) or 'none'}. "
                 f"Train a model with rom.ranges.{name}, or leave out --model."
             )
         if max(low, model.ranges[name][0]) >= min(high, model.ranges[name][1]):
@@ -67,8 +68,11 @@ def predictor(bench: Bench, stage: str, model: ModelFile, case: Case, start_from
 
 
 def _runs_in_memory(model: ModelFile, case: Case, start_from: Path | None) -> bool:
-    """There, a model has its own case's step, monitors and start. --from stands for that start if it is as late."""
-    if model.method != "hyper" or Provenance.of(model.case).monitors != Provenance.of(case).monitors:
+    """There, a model has its own step, monitors and start. --from stands for that start if it is as late."""
+    aligned = at_point(
+        case, {name: model.runs[0].parameters[name] for name in model.ranges.keys() & case.parameters}
+    )
+    if model.method != "hyper" or Provenance.of(model.case).monitors != Provenance.of(aligned).monitors:
         return False
     if case.time.steady:
         return True

@@ -106,7 +106,7 @@ class Response:
         for index, name in enumerate(self.space.names):
             if index not in columns:
                 raise SolverError(
-                    f"There is no derivative by {name} at {describe(self.space.point(unit))}: the runs beside "
-                    "it fail. Narrow the bounds, or mend the failure that evaluations.csv gives."
+                    f"There is no derivative by {name} at {describe(self.space.point(unit))}: the runs "
+                    "beside it fail. Narrow the bounds, or mend the failure that evaluations.csv gives."
                 )
         return np.column_stack([columns[index] for index in range(self.space.size)])

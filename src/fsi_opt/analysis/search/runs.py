@@ -1,4 +1,4 @@
-"""Measures from runs with a folder each: on the case's mesh, on that mesh deformed, or on meshes made afresh."""
+"""Measures from runs with a folder each: on the case's mesh, on that deformed, or on a mesh made afresh."""
 
 import logging
 from collections.abc import Collection, Sequence
@@ -12,8 +12,9 @@ from mpi4py import MPI
 from fsi_opt.analysis.search.journal import CHECK, Evaluation
 from fsi_opt.analysis.search.predictors import Bench, Predictor
 from fsi_opt.case import Case
-from fsi_opt.errors import FsiError
+from fsi_opt.errors import FsiError, InputError
 from fsi_opt.mesh.domain import Domain
+from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape, shape_parameters
 from fsi_opt.parallel import from_root
 from fsi_opt.parametric.batch import Batch, Job
 from fsi_opt.simulation import starting
@@ -36,8 +37,13 @@ _MESHING_NOISE = 1e-3
 
 
 def shape_names(case: Case, names: Sequence[str]) -> list[str]:
-    """Those of the parameters that change the mesh."""
-    return [name for name in names if any(key.startswith("mesh.") for key in case.parameter_uses(name))]
+    """Those of the parameters that change the shape. Refuses one that changes only the cells."""
+    found = [name for name in names if name in mesh_parameters(case)]
+    shapes = shape_parameters(case) if found else []
+    for name in found:
+        if name not in shapes:
+            raise not_a_shape(case, name)
+    return found
 
 
 def start_time(run: Path) -> float:
@@ -75,12 +81,19 @@ class Runs(Predictor):
         super().__init__(bench, stage, case if stage == CHECK else case.with_overrides(_LEAN))
         self._start_from, self._shapes, self._model = start_from, shapes, model
         self._deform = deform and bool(shapes)
-        tolerances = case.coupling.tolerance, getattr(case.time, "tolerance", None) or 0.0
+        tolerances = case.coupling.tolerance, case.time.tolerance or 0.0
         self.noise = max(*tolerances, _MESHING_NOISE if shapes and not deform else 1e-10)
 
     @cached_property
     def _batch(self) -> Batch:
         return Batch(self.bench.comm, self.case, self.bench.control)
+
+    @cached_property
+    def _deforming(self) -> Batch:
+        """Without the drift that imitates gmsh, results are smoothest in the parameters."""
+        batch = Batch(self.bench.comm, self.case, self.bench.control, deform=True)
+        batch.morph = Morph(self.case, batch.domain, drift=False)
+        return batch
 
     def start_of(self, evaluation: Evaluation) -> Path | None:
         """The run that this one starts from on a mesh of its own."""
@@ -90,13 +103,23 @@ class Runs(Predictor):
 
     def _run(self, waiting: Sequence[Evaluation]) -> None:
         self.bench.journal.save()  # which shows that the new folders are ours
-        if self._deform:
-            pass
+        if self._deform and not (waiting := self._refused_when_deformed(waiting)):
+            return
         if self._start_from is not None and self._shapes:
             waiting = self._with_starts(waiting, self._start_from)
         jobs = [replace(self._job(each), start_from=self.start_of(each)) for each in waiting]
         for job, failure in self._batch.run(jobs):
             self._record(waiting[jobs.index(job)], failure)
+
+    def _refused_when_deformed(self, waiting: Sequence[Evaluation]) -> list[Evaluation]:
+        """Runs the points, and returns those that the deformed mesh does not reach."""
+        jobs = list(map(self._job, waiting))
+        for job, failure in self._deforming.run(jobs):
+            if isinstance(failure, InputError):
+                log.info("%s Meshing afresh.", str(failure).splitlines()[0])
+            else:
+                self._record(waiting[jobs.index(job)], failure)
+        return [each for each in waiting if not each.has_ended]
 
     def _job(self, each: Evaluation) -> Job:
         folder = self.bench.journal.folder / str(each.run)

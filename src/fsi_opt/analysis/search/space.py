@@ -50,7 +50,7 @@ class Space:
         return np.asarray((self._stretched(values) - self._origin) / self._width)
 
     def point(self, unit: np.ndarray) -> dict[str, float]:
-        """The parameters' values. They are rounded, so that a value comes back from `unit` as it was typed."""
+        """The parameters' values. They are rounded, so that one comes back from `unit` as it was typed."""
         values = self._origin + unit * self._width
         values[self._logarithmic] = np.exp(values[self._logarithmic])
         values[np.abs(values) < 1e-14 * self._width * ~self._logarithmic] = 0.0

@@ -83,7 +83,7 @@ class _Study:
         """Refuses whatever can be refused, and only then claims the folder."""
         self._bench, self._goal, self._space, self._options = bench, goal, space, options
         comm, source = bench.comm, options.start_from
-        self._typed, self._shapes = case, shape_names(case, space.names)
+        self._typed, self._shapes = case, from_root(comm, lambda: shape_names(case, space.names))
         #: The box that may be searched. It shrinks if a full run fails at an optimum.
         self._box = np.zeros(space.size), np.ones(space.size)
         self._checks: list[dict[str, Any]] = []
@@ -231,7 +231,7 @@ class _Study:
         self._box[side][index] = (unit[index] + safe[index]) / 2
         self._warnings.append(
             f"The full run at {describe(check.parameters)} failed, so the search went on with {name} "
-            f"{('above', 'below')[side]} {self._space.point(self._box[side])[name]:.6g}. {EVALUATIONS} says why."
+            f"{('above', 'below')[side]} {self._space.point(self._box[side])[name]:.6g}."
         )
         lower, upper = np.maximum(response.lower, self._box[0]), np.minimum(response.upper, self._box[1])
         return replace(response, lower=lower, upper=upper, seen={})
