@@ -236,13 +236,22 @@ def test_the_transpose_and_the_solves_on_one_and_two_ranks(cli):
 
 @pytest.mark.parametrize("solid", [False, True], ids=["alone", "beside a solid"])
 def test_the_derivatives_and_the_solves_with_a_rigid_body(tmp_path, solid):
-    ball = {"boundary": "ball", "centre": [0.3, 0.35], "mass": "m", "inertia": "m / 50", "free": ["y", "angle"]}
+    ball = {
+        "boundary": "ball",
+        "centre": [0.3, 0.35],
+        "mass": "m",
+        "inertia": "m / 50",
+        "free": ["y", "angle"],
+    }
     ball |= {"stiffness": {"y": "k"}, "damping": {"angle": "k / 100"}, "force": {"angle": "A * t"}}
     keys = {"parameters": {"m": 0.1, "k": 2, "A": 0.3, "mu": 0.02}, "fluid.viscosity": "mu", "time.end": 0.15}
     case = tank(tmp_path, keys | {"bodies.ball": ball | {"motion": {"x": "A * t**2"}}}, solid)
     point = mid_step(step_through(case)[1])
     problem, step, equations = point.problem, point.step, CoupledEquations(point.problem)
-    iterate, x, y = point.iterate + 1e-3 * random_iterate(problem, 0), *map(partial(random_iterate, problem), (1, 2))
+    iterate, x, y = (
+        point.iterate + 1e-3 * random_iterate(problem, 0),
+        *map(partial(random_iterate, problem), (1, 2)),
+    )
     jacobian = equations.linearise(iterate, step)
     expected = central_difference(lambda size: equations.residual(iterate + size * x, step), 1e-7)
     for computed, rows in zip(problem.split(jacobian.apply(x)), problem.split(expected), strict=True):
@@ -256,7 +265,9 @@ def test_the_derivatives_and_the_solves_with_a_rigid_body(tmp_path, solid):
             changed = Coefficients(case.with_overrides({f"parameters.{name}": value + change}))
             return equations.residual(iterate, replace(step, coefficients=changed))
 
-        assert_close(equations.derivative(iterate, step, name), central_difference(residual, 1e-4 * value), 1e-5)
+        assert_close(
+            equations.derivative(iterate, step, name), central_difference(residual, 1e-4 * value), 1e-5
+        )
 
 
 def test_named_blocks_and_the_mass():

@@ -27,9 +27,10 @@ def count_unknowns(domain: Domain) -> dict[str, int]:
     }
 
 
-def estimate_memory(case: Case, domain: Domain, preset: Preset, ranks: int) -> float:
+def estimate_memory(case: Case, domain: Domain, preset: Preset, ranks: int, growth: int = 1) -> float:
     """The peak bytes of a run on all its ranks. The factors' share is nested dissection's fill."""
-    counts, region = count_unknowns(domain), domain.fluid or domain.solid
+    counts = {name: growth * count for name, count in count_unknowns(domain).items()}
+    region = domain.fluid or domain.solid
     assert region is not None
     unknowns, fit = sum(counts.values()), tuning.MEMORY[region.points.shape[1]]
     # The iterative preset factorises only the solid whole.
@@ -40,17 +41,20 @@ def estimate_memory(case: Case, domain: Domain, preset: Preset, ranks: int) -> f
     return float(tuning.MEMORY_PER_RANK * ranks + fit.matrices * unknowns + factors)
 
 
-def require_memory(case: Case, domain: Domain, machines: int, ranks: int = 1) -> Preset:
-    """The preset to run with. Refuses a mesh that would get the run killed for lack of memory."""
-    region, unknowns = domain.fluid or domain.solid, sum(count_unknowns(domain).values())
+def require_memory(case: Case, domain: Domain, machines: int, ranks: int = 1, growth: int = 1) -> Preset:
+    """The preset to run with. Refuses a mesh that would get the run killed for lack of memory.
+
+    `growth` asks about a finer mesh, with that many times the unknowns.
+    """
+    region, unknowns = domain.fluid or domain.solid, growth * sum(count_unknowns(domain).values())
     assert region is not None
     present, preset = _share.get() * machines * machine.memory(), case.solvers.preset
     if preset == "auto":
         limit = tuning.DIRECT_UNKNOWNS[ranks > tuning.FEW_RANKS]
         large = region.points.shape[1] == 3 and unknowns > limit and not case.time.steady
-        tight = estimate_memory(case, domain, "direct", ranks) > tuning.MEMORY_MARGIN * present
+        tight = estimate_memory(case, domain, "direct", ranks, growth) > tuning.MEMORY_MARGIN * present
         preset = "iterative" if case.fluid and (large or tight) else "direct"
-    if (needed := estimate_memory(case, domain, preset, ranks)) > present:
+    if (needed := estimate_memory(case, domain, preset, ranks, growth)) > present:
         more = (
             "ask for more memory or more machines" if _share.get() == 1 else "start fewer ranks on a machine"
         )

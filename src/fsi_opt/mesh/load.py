@@ -24,6 +24,7 @@ from fsi_opt.mesh.probes import ProbeFinder, covered, points_behind
 from fsi_opt.mesh.shapes import position
 from fsi_opt.mesh.sides import Side, meet, side_cells
 from fsi_opt.mesh.source import SourceMesh
+from fsi_opt.mesh.subdivide import subdivided
 from fsi_opt.mesh.tagged import TaggedMesh, tagged_cells, tags_present
 
 _FUSE = (
@@ -111,21 +112,34 @@ def load_sources(case: Case) -> dict[str, SourceMesh]:
 
 def load_source(case: Case, key: str) -> SourceMesh:
     """One of them."""
+    try:
+        source = _read_source(case, key)
+    except MissingFile as error:
+        with _blame(case, *_mesh_key(case, key)):
+            if found := carried_mesh(case, key) or _moved(case):
+                return found
+            if case.mesh.subdivide == 1:
+                raise error
+        source = load_source(case.with_overrides({"mesh.subdivide": 1}), key)
+    with _blame(case, "mesh", "subdivide"):
+        return subdivided(source, case.mesh.subdivide)
+
+
+def _read_source(case: Case, key: str) -> SourceMesh:
     if "gmsh" in sys.modules and sys.modules["gmsh"].isInitialized():
         # Its options are global: sharing gmsh with the caller would change the caller's meshes, and ours.
-        return call_apart(load_source, case, key)
+        return call_apart(_read_source, case, key)
     if not case.mesh.file:
         from fsi_opt.mesh.bundled import build_bundled  # which is slow to import
 
         return build_bundled(case)
     constants = geo_constants(case)
-    with _blame(case, *_mesh_key(case, key)):
-        try:
-            return read_files(case.mesh.files[key], case.mesh.attribute, key == WHOLE, constants)
-        except MissingFile:
-            if found := carried_mesh(case, key) or _moved(case):
-                return found
-            raise
+    try:
+        return read_files(case.mesh.files[key], case.mesh.attribute, key == WHOLE, constants)
+    except MissingFile:
+        raise
+    except InputError as error:
+        raise case.error(_mesh_key(case, key), str(error)) from error
 
 
 def _moved(case: Case) -> SourceMesh | None:

@@ -22,7 +22,7 @@ from fsi_opt.mesh.contents import Block
 from fsi_opt.mesh.domain import Domain, RegionMesh
 from fsi_opt.mesh.extension import follow_vertices
 from fsi_opt.mesh.fingerprint import moved_from
-from fsi_opt.mesh.load import domain_from, load_domain, sources_by_side
+from fsi_opt.mesh.load import domain_from, load_domain, load_sources, sources_by_side
 from fsi_opt.mesh.shape_parameters import (
     drawings,
     mesh_parameters,
@@ -33,6 +33,7 @@ from fsi_opt.mesh.shape_parameters import (
 from fsi_opt.mesh.shapes import position
 from fsi_opt.mesh.sides import side_cells
 from fsi_opt.mesh.source import SourceMesh
+from fsi_opt.mesh.subdivide import subdivided
 
 if TYPE_CHECKING:
     from fsi_opt.mesh.deformation import Deformation
@@ -226,13 +227,13 @@ class Morph:
         """For each geometry, its source's key, and the numbers that the same nodes have there and in gmsh."""
         found = []
         for (key, drawing), deformation in zip(drawings(self.case), self._deformations, strict=True):
-            points = self.nominal.sources[key].points
+            points = self._undivided[key].points
             made = deformation.points[deformation.used, : points.shape[1]]
             distances, twins = KDTree(made).query(points, distance_upper_bound=1e-9 * np.abs(points).max())
             matched = np.isfinite(distances)
             if (
                 len(self.case.mesh.files.get(key, ())) < 2
-                and not matched[self.nominal.sources[key].cells[:, 0]].all()
+                and not matched[self._undivided[key].cells[:, 0]].all()
             ):
                 raise InputError(
                     f"{drawing.name} no longer gives the mesh that is to be moved. Has it been edited?"
@@ -241,9 +242,9 @@ class Morph:
         return found
 
     def _sources(self, case: Case) -> dict[str, SourceMesh]:
-        sources = self.nominal.sources
         if case.mesh.options == self.case.mesh.options:
-            return sources
+            return self.nominal.sources
+        sources = self._undivided
         drifts = [(drift, change) for name, change in self._changes(case) if (drift := self._drift(name))]
         moves = {key: np.zeros_like(source.points) for key, source in sources.items()}
         known = {key: np.zeros(len(source.points), dtype=bool) for key, source in sources.items()}
@@ -257,7 +258,17 @@ class Morph:
             known[key][ours] = True
         for key, source in sources.items():
             follow_vertices(moves[key], Block(source.shape, source.cells), known[key])
-        return {key: replace(source, points=source.points + moves[key]) for key, source in sources.items()}
+        return {
+            key: subdivided(source, self.case.mesh.subdivide, source.points + moves[key])
+            for key, source in sources.items()
+        }
+
+    @cached_property
+    def _undivided(self) -> dict[str, SourceMesh]:
+        """The nominal meshes as gmsh made them."""
+        if self.case.mesh.subdivide == 1:
+            return self.nominal.sources
+        return load_sources(self.case.with_overrides({"mesh.subdivide": 1}))
 
     def _changes(self, case: Case) -> Iterator[tuple[str, float]]:
         """How far each shape parameter is from where those before it put it."""

@@ -55,4 +55,5 @@ def carried_mesh(case: Case, key: str) -> SourceMesh | None:
 def _keys(case: Case, key: str) -> list[object]:
     """What decides the mesh before it is scaled, wherever its files lie."""
     names = [path.name for path in case.mesh.files.get(key, ())]
-    return [names, case.mesh.attribute, case.mesh.options, *([key] if key else [])]
+    later = [key] * bool(key) + [case.mesh.subdivide] * (case.mesh.subdivide > 1)  # as older copies lack them
+    return [names, case.mesh.attribute, case.mesh.options, *later]

@@ -12,7 +12,7 @@ import numpy as np
 from fsi_opt.errors import FsiError
 from fsi_opt.parametric.batch import Job, describe
 from fsi_opt.report import charts
-from fsi_opt.store.columns import GENERAL, round_off
+from fsi_opt.store.columns import GENERAL, is_moment_or_power, round_off
 from fsi_opt.store.files import replace_bytes, replace_text
 from fsi_opt.store.history import as_text
 from fsi_opt.store.result import read_results
@@ -84,6 +84,7 @@ def draw_plot(folder: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
     }
     noise = round_off(extremes)
     columns = [name for name in columns if name not in noise] or columns
+    columns.sort(key=is_moment_or_power)  # These come last, if there is room.
     # The general columns are drawn only if the case monitors nothing of its own.
     columns = ([name for name in columns if name not in GENERAL] or columns)[:_MOST_COLUMNS]
     if not columns:

@@ -10,6 +10,7 @@ from fsi_opt.case.values import (
     Options,
     Paths,
     Positive,
+    PositiveCount,
     Problem,
     Section,
     described,
@@ -48,6 +49,8 @@ class Mesh(Section):
     """A [file or folder](meshes.md), `[cells.xdmf, facets.xdmf]`, or `{fluid: ..., solid: ...}`."""
     scale: Positive = 1.0
     """Multiplies the coordinates."""
+    subdivide: PositiveCount = 1
+    """Cuts every edge of the mesh into this many parts, as [`converge`](converge.md) does."""
     attribute: Name | None = None
     """Which attribute holds the tags, if a file has several; or which mesh of a `.med` file to take."""
 
