@@ -21,6 +21,7 @@ from fsi_opt.rom.indicator import Samples
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.snapshot_set import SnapshotSet
 from fsi_opt.rom.team import Team
+from fsi_opt.store.columns import is_moment_or_power
 
 SHORT = {"time.end": 0.24}
 OUTLET = {"proximal_resistance": 0.5, "distal_resistance": 2, "compliance": 0.05, "distal_pressure": "t"}
@@ -80,7 +81,7 @@ def test_untruncated_bases_reproduce_every_condition_and_material(shop, name):
     keys = SHORT | CONDITIONS[name]
     full = shop.run(keys)
     run = shop.run(keys, shop.build(full, method="hyper", pod_tolerance=0))
-    assert list(run.history) == list(full.history)
+    assert list(run.history) == [name for name in full.history if not is_moment_or_power(name)]
     # In the closed box, the force along the lid is under a twentieth of that across it.
     assert error(run, full) < 1e-3 and worst_column(run, full) < (3e-3 if name == "enclosed" else 1e-3)
     assert run.summary["trusted"]

@@ -38,7 +38,10 @@ def compare(
     if as_json:
         print(json.dumps(asdict(found), indent=2))
         return
-    print(f"{found.snapshots} shared snapshot(s), from t = {found.window[0]:g} to {found.window[1]:g}.\n")
+    shared = (
+        f"{found.snapshots} shared snapshot(s)" if found.snapshots else "Two meshes, so only the histories"
+    )
+    print(f"{shared}, from t = {found.window[0]:g} to {found.window[1]:g}.\n")
     sides = {"fluid": found.fluid, "solid": found.solid}
     for headers, errors in (
         (["Field", "Relative error"], sides),

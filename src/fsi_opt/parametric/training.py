@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fsi_opt import interrupts
 from fsi_opt.case import Case
 from fsi_opt.errors import Stopped
+from fsi_opt.mesh.morph import mesh_parameters
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.parametric import design
 from fsi_opt.parametric.batch import Batch, Control, Job, Point, at_point, require_parameter
@@ -20,8 +21,10 @@ from fsi_opt.parametric.validation import SCRATCH, estimates, measure
 from fsi_opt.rom import trust, tuning
 from fsi_opt.rom.figures import Figures
 from fsi_opt.rom.hyper.build import require_displacements_alone, require_variable
+from fsi_opt.rom.limits import require_reducible
 from fsi_opt.rom.methods import build_model
 from fsi_opt.rom.model_file import ModelFile, prepare_place, require_writable
+from fsi_opt.rom.shapes import Shapes, trained_shapes
 from fsi_opt.store.files import draft_of, remove_drafts, writing
 from fsi_opt.store.folder import OutputFolder
 from fsi_opt.store.summary import read_summary
@@ -40,7 +43,9 @@ def train_model(
     _require_trainable(case)
     control = control or Control()
     on_root(comm, lambda: require_writable(path))
-    runs = FullRuns(Batch(comm, case, control), case, path, start_from)
+    with interrupts.listening(control.should_stop):
+        shapes = on_root(comm, lambda: _trainable_shapes(case)) or trained_shapes(case)
+    runs = FullRuns(Batch(comm, case, control, shapes.morph if shapes else False), case, path, start_from)
     claim = on_root(comm, lambda: OutputFolder(runs.folder, "resume"))
     draft = from_root(comm, lambda: draft_of(path))
     try:
@@ -64,17 +69,29 @@ def _publish(draft: Path, path: Path) -> None:
         draft.replace(path)
 
 
+def _trainable_shapes(case: Case) -> Shapes | None:
+    if shapes := trained_shapes(case):
+        shapes.require_trainable()
+    return shapes
+
+
 def _require_trainable(case: Case) -> None:
+    require_reducible(case)
     if case.rom.method == "hyper":
         require_displacements_alone(case)
+    shaping = mesh_parameters(case)
     for name, ends in case.rom.ranges.items():
         require_parameter(case, name, "rom.ranges")
+        if name in shaping and case.rom.method != "hyper":
+            raise case.error(
+                ("rom", "ranges", name), "this changes the mesh, which only `rom.method: hyper` can follow."
+            )
         for key in case.parameter_uses(name):
-            if key.startswith(("mesh.", "time.", "output.probes")):
+            if key.startswith("time.") or (key.startswith("output.probes") and name not in shaping):
                 raise case.error(
                     ("rom", "ranges", name),
-                    f"{key} uses it, but a model holds for one mesh, time grid and set of probes. "
-                    "`fsi-opt sweep` without --model can vary it.",
+                    f"{key} uses it, but a model holds for one time grid, and its probes move only with the "
+                    "shape. `fsi-opt sweep` without --model can vary it.",
                 )
             if case.rom.method == "hyper":
                 require_variable(case, key)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from fsi_opt.mesh.load import stored_domain
 from fsi_opt.parallel import Distributed
-from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.model_file import ModelFile, at_middle
 from fsi_opt.solver import FullSolver
 from fsi_opt.store.series import SeriesWriter
 
@@ -21,10 +21,11 @@ _SIZE = 1e-9
 
 def write_mode_shapes(model: ModelFile, folder: Path) -> dict[str, int]:
     """Frame k holds each side's mode k. Returns how many each side has there. For one rank."""
-    domain = stored_domain(model.case)
-    model.require_fit(model.case, domain)
-    solver = FullSolver(model.case, MPI.COMM_SELF, domain)
-    layouts = solver.layouts
+    case = at_middle(model.case, model.shape_ranges)
+    domain = stored_domain(case)
+    model.require_fit(case, domain)
+    solver = FullSolver(case, MPI.COMM_SELF, domain)
+    layouts = solver.problem.layouts
     modes = {
         side: model.read(array, layouts[side])[:, : min(model.modes[name], _MOST_SHOWN)]
         for name, (side, array) in (_HYPER_ARRAYS if model.method == "hyper" else _ARRAYS).items()

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fsi_opt import interrupts
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.fingerprint import same_mesh
+from fsi_opt.mesh.fingerprint import is_moved, same_mesh
 from fsi_opt.mesh.load import stored_domain
 from fsi_opt.parallel import Distributed, from_root, on_root
 from fsi_opt.rom.accuracy import column_errors, in_step, shared_times
@@ -17,9 +17,11 @@ from fsi_opt.rom.field_norms import FieldNorms, variation_squared
 from fsi_opt.rom.products import reference_velocity, side_products
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import Grid, State
+from fsi_opt.store.checkpoint import CHECKPOINT
+from fsi_opt.store.columns import is_moment_or_power, round_off
 from fsi_opt.store.folder import OutputFolder
 from fsi_opt.store.history import read_history
-from fsi_opt.store.inputs import CASE, stored_case
+from fsi_opt.store.inputs import CASE, stored_case, stored_provenance
 from fsi_opt.store.series import SeriesWriter
 from fsi_opt.store.snapshots import SnapshotReader
 from fsi_opt.store.summary import read_summary
@@ -35,6 +37,7 @@ class Comparison:
     #: √(Σ ‖run − reference‖² / Σ ‖reference‖²) over the shared snapshots, in the side's inner product.
     fluid: float | None
     solid: float | None
+    #: None are shared if a model over shapes is compared with a run on a fresh mesh.
     snapshots: int
     window: tuple[float, float]
     #: For each history column, the largest difference over the reference's largest magnitude.
@@ -45,6 +48,8 @@ class Comparison:
 
 def compare_runs(comm: MPI.Comm, run: Path, reference: Path, fields: Path | None = None) -> Comparison:
     """Compare two runs at the times they share, and write their difference into `fields`. Collective."""
+    if fields is None and (columns := from_root(comm, lambda: _on_two_meshes(run, reference))):
+        return columns
     ours, theirs, pairs = from_root(comm, lambda: _shared_snapshots(run, reference))
     if fields is not None and from_root(comm, lambda: fields.is_file() or any(fields.glob("*"))):
         raise InputError(f"--fields {fields} already holds something. Name a new or empty folder.")
@@ -53,7 +58,7 @@ def compare_runs(comm: MPI.Comm, run: Path, reference: Path, fields: Path | None
     solver = FullSolver(case, comm, on_root(comm, lambda: stored_domain(case)))
     if not same_mesh(solver.fingerprint, theirs.fingerprint):
         raise InputError(f"The mesh of {reference / CASE} has changed since it was run. Put it back.")
-    problem, layouts = solver.problem, solver.layouts
+    problem, layouts = solver.problem, solver.problem.layouts
     flows = theirs.arrays("fluid/value", pairs[:, 1], layouts["fluid"]) if case.fluid else ()
     products = side_products(problem, case, reference_velocity(problem, case, flows))
 
@@ -87,6 +92,27 @@ def compare_runs(comm: MPI.Comm, run: Path, reference: Path, fields: Path | None
     return Comparison(errors.get("fluid"), errors.get("solid"), len(pairs), (first, last), quantities, varied)
 
 
+def _on_two_meshes(run: Path, reference: Path) -> Comparison | None:
+    """Of the histories alone, if the run is on a deformed mesh and the reference on another of its shape."""
+    for folder in (run, reference):
+        read_summary(folder)
+    if not all((folder / CHECKPOINT).exists() for folder in (run, reference)):
+        return None
+    ours, theirs = map(stored_provenance, (run, reference))
+    if not is_moved(ours.fingerprint or "") or same_mesh(ours.fingerprint or "", theirs.fingerprint or ""):
+        return None
+    case, histories = stored_case(reference), (read_history(run), read_history(reference))
+    if stored_case(run).resolved("mesh.options", "mesh.scale") != case.resolved("mesh.options", "mesh.scale"):
+        return None
+    if not all(histories):
+        return None
+    shared = in_step(*histories)
+    if not len(times := shared[1]["time"]):
+        return None
+    varied = {name: error for name, (error, _) in column_errors(*shared, case.time.steady).items()}
+    return Comparison(None, None, 0, (float(times[0]), float(times[-1])), history_errors(*histories), varied)
+
+
 def history_errors(
     history: Mapping[str, np.ndarray], reference: Mapping[str, np.ndarray]
 ) -> dict[str, float | None]:
@@ -94,9 +120,9 @@ def history_errors(
     if "time" not in history or "time" not in reference:
         return {}
     own, other = shared_times(history["time"], reference["time"]).T
-    errors = {}
+    errors, vanishing = {}, set(filter(is_moment_or_power, round_off(reference)))
     for name in history:
-        if name in reference and name not in _NOT_COMPARED:
+        if name in reference and name not in (*_NOT_COMPARED, *vanishing):
             values, exact = history[name][own], reference[name][other]
             if (known := np.isfinite(values + exact)).any():
                 errors[name] = _ratio(np.abs(values - exact)[known].max(), np.abs(exact[known]).max())

@@ -56,6 +56,8 @@ class Figures(TypedDict, total=False):
     cycle: bool
     #: The number of parts of the ranges that have their own bases, if there are several.
     regions: int
+    #: The ranges of the parameters that enter the mesh. The model's own mesh is that of their middle.
+    shape_ranges: dict[str, tuple[float, float]]
 
     # Added by `rom train`.
     #: The parameters of the full runs that gave `indicator_factor`, and steered towards `target_error`.

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -16,15 +17,21 @@ from fsi_opt import interrupts, machine
 from fsi_opt.case import Case
 from fsi_opt.case.document import Overrides
 from fsi_opt.errors import FsiError, InputError, Stopped
+from fsi_opt.mesh.capacity import count_unknowns
 from fsi_opt.mesh.domain import Domain
+from fsi_opt.mesh.fingerprint import same_origin
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.rom.figures import Figures
+from fsi_opt.rom.limits import require_reducible
 from fsi_opt.rom.model_file import ModelFile, Origin, Reduction, prepare_place, require_writable, write_model
 from fsi_opt.rom.team import Team
 from fsi_opt.stepper import Stepper
 from fsi_opt.store.files import make_folder
 from fsi_opt.store.summary import read_summary
+
+if TYPE_CHECKING:
+    from fsi_opt.rom.shapes import Shapes
 
 
 def build_model(comm: MPI.Comm, runs: Sequence[Path], path: Path, overrides: Overrides = ()) -> ModelFile:
@@ -90,12 +97,38 @@ def _write(
     write_model(comm, path, origin, replace(reduction, figures=reduction.figures | cost))
 
 
+def model_domain(path: Path | None, case: Case) -> Domain | None:
+    """With a model over shapes, its mesh moved to the case's shape. Otherwise None: the case's own serves."""
+    shapes = None if path is None else shapes_of(path, case)
+    return shapes and shapes.domain(case)
+
+
+def shapes_of(path: Path, case: Case) -> "Shapes | None":
+    """Those of a model over shapes."""
+    if not (model := ModelFile(path)).shape_ranges:
+        return None
+    from fsi_opt.rom.shapes import model_shapes
+
+    return model_shapes(model, case)
+
+
+def _require_mesh(model: ModelFile, case: Case, domain: Domain | None) -> None:
+    if not model.shape_ranges:
+        model.require_fit(case, domain)
+    elif domain and not same_origin(domain.fingerprint, model.provenance.fingerprint or ""):
+        model.require_mesh(case, domain.fingerprint, count_unknowns(domain))
+
+
 def reduced_solver(path: Path, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> Stepper:
-    """A solver for a case with the model in `path`, at the start of its training window. Collective."""
+    """A solver for a case with the model in `path`, at the start of its training window. Collective.
+
+    `domain` must be `model_domain`'s, if that gives one.
+    """
+    require_reducible(case)
     model = from_root(comm, lambda: ModelFile(path))
     model.require_fit(case)
-    domain = on_root(comm, lambda: domain or load_domain(case))
-    on_root(comm, lambda: model.require_fit(case, domain))
+    domain = on_root(comm, lambda: domain or model_domain(path, case) or load_domain(case))
+    on_root(comm, lambda: _require_mesh(model, case, domain))
     if model.method == "hyper":
         from fsi_opt.rom.hyper.stepper import HyperSolver
 

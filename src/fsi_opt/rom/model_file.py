@@ -8,7 +8,7 @@ import re
 import shutil
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -27,7 +27,7 @@ from fsi_opt.mesh.fingerprint import same_mesh
 from fsi_opt.parallel import Distributed, Layout, from_root
 from fsi_opt.rom import tuning
 from fsi_opt.rom.figures import Figures, SolverOptions
-from fsi_opt.rom.regression import parameter_ranges, unit_points
+from fsi_opt.rom.regression import Ranges, parameter_ranges, unit_points
 from fsi_opt.stepper import State
 from fsi_opt.store.files import remove_drafts, replacing
 from fsi_opt.store.hdf5 import FileWriter, open_versioned, read_array, read_distributed, read_state
@@ -112,6 +112,8 @@ def write_model(comm: MPI.Comm, path: Path, origin: Origin, reduction: Reduction
     texts = {name: json.dumps(value) for name, value in header.items()}
     provenance = from_root(comm, lambda: model_provenance(case, origin.domain))
     inputs = Inputs.of(case, origin.domain) if origin.domain else Inputs("", {})
+    if origin.domain and (shape_ranges := reduction.figures.get("shape_ranges")):
+        inputs = replace(inputs, files=Inputs.of(at_middle(case, shape_ranges), origin.domain).files)
     texts |= {"method": case.rom.method, "case": inputs.case_yaml, **provenance.attributes()}
     digest = hashlib.sha256(json.dumps(texts).encode())
     with FileWriter(comm, path, _KIND) as file:
@@ -153,6 +155,8 @@ class ModelFile:
                 raise InputError(f"{self.path} is damaged ({error}). Build the model again.") from error
         #: The lowest and highest value of each parameter that differs between the runs.
         self.ranges = parameter_ranges([run.parameters for run in self.runs])
+        #: Those of `ranges` that enter the mesh.
+        self.shape_ranges = self.figures.get("shape_ranges", {})
 
     def description(self) -> dict[str, object]:
         """What `rom info --json` prints."""
@@ -174,7 +178,7 @@ class ModelFile:
     def require_fit(self, case: Case, domain: Domain | None = None) -> None:
         """Refuse a case that differs from the model's, other than through the parameters in `ranges`.
 
-        With the case's `domain`, that includes its mesh and tags.
+        With the case's `domain`, that includes its mesh and tags. Over shapes, give the case `at_middle`.
         """
         if domain is not None:
             self.require_mesh(case, domain.fingerprint, count_unknowns(domain))
@@ -260,6 +264,12 @@ class ModelFile:
             shutil.copyfile(self.path, draft)
             with draft.open("r+b") as stream, h5py.File(stream, "r+") as file:
                 file.attrs["figures"] = json.dumps(self.figures)
+
+
+def at_middle(case: Case, ranges: Ranges) -> Case:
+    """The case in the middle of some ranges."""
+    middle = {f"parameters.{name}": (low + high) / 2 for name, (low, high) in ranges.items()}
+    return case.with_overrides(middle) if middle else case
 
 
 def json_array(value: object) -> np.ndarray:

@@ -16,12 +16,16 @@ from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import stored_domain
+from fsi_opt.mesh.morph import mesh_parameters
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.parallel import on_root
 from fsi_opt.rom import tuning
+from fsi_opt.rom.limits import require_reducible
 from fsi_opt.rom.model_file import Origin, TrainedRun, model_changes, model_provenance
+from fsi_opt.rom.polynomial import Polynomial
 from fsi_opt.rom.products import reference_velocity
 from fsi_opt.rom.regression import parameter_ranges
+from fsi_opt.rom.shapes import trained_shapes
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State
 from fsi_opt.stepping.integrator import Integrator
@@ -58,7 +62,7 @@ class TrainingRun:
 
 
 class SnapshotSet:
-    """Runs on one mesh that differ only in parameters. Every method is collective.
+    """Runs on one mesh, or on deformations of one, that differ only in parameters. Methods are collective.
 
     The first run's case, with `overrides`, gives the `rom` keys. Snapshots are read as they are asked for.
     """
@@ -69,27 +73,47 @@ class SnapshotSet:
         # Rank 0 goes first, so that all ranks share its refusal.
         self.runs = on_root(comm, lambda: open_runs(folders, overrides)) or open_runs(folders, overrides)
         self.case = self.runs[0].case
-        #: On rank 0 only.
+        varied = parameter_ranges([run.case.parameters for run in self.runs])
+        #: If the runs differ in shape. Only the serial build of a hyper-reduced model takes such runs.
+        self.shapes = None
+        if self.case.rom.method == "hyper" and varied.keys() & mesh_parameters(self.case):
+            self.shapes = trained_shapes(self.case)
+        #: On rank 0 only. With `shapes`, that of the reference shape.
         self.domain = on_root(comm, self._shared_domain)
-        #: The first run's.
-        self.solver = FullSolver(self.case, comm, self.domain)
+        #: The first run's, on that domain.
+        self.solver = FullSolver(self.shapes.case if self.shapes else self.case, comm, self.domain)
         self.problem = self.solver.problem
 
+    @property
+    def shape(self) -> Polynomial | None:
+        """The amplitudes of the shape's modes."""
+        return self.shapes.modes.amplitudes if self.shapes else None
+
     def _shared_domain(self) -> Domain:
-        domain = stored_domain(self.case)
+        domain = self.shapes.reference if self.shapes else stored_domain(self.case)
         for run in self.runs:
-            if found := model_changes(run.provenance, run.case, {}, domain):
+            own = self.shapes.domain(run.case) if self.shapes else domain
+            if found := model_changes(run.provenance, run.case, {}, own):
                 raise InputError(
                     f"{run.folder} was run on another mesh than {self.runs[0].folder / CASE} gives now.\n"
-                    f"{listed(found)}A model needs runs on one mesh, and that mesh unchanged."
+                    f"{listed(found)}A model needs runs on one mesh, and that mesh unchanged. For a model "
+                    "over shapes, `fsi-opt rom train` deforms one mesh."
                 )
         return domain
 
-    def recall(self, run: TrainingRun, states: Iterable[State]) -> Iterator[Point]:
-        """Some states, in the equations of the steps that led to them at a run's own parameters."""
-        problem = (
-            self.problem if self.solver.can_take(run.case) else Problem(run.case, self.comm, self.domain)
-        )
+    def recall(
+        self, run: TrainingRun, states: Iterable[State], problem: Problem | None = None
+    ) -> Iterator[Point]:
+        """Some states, in the equations of the steps that led to them at a run's own parameters.
+
+        They are on the run's own shape, unless a `problem` is given.
+        """
+        if problem is None and self.solver.can_take(run.case):
+            problem = self.problem
+        elif problem is None:
+            problem = Problem(
+                run.case, self.comm, self.shapes.domain(run.case) if self.shapes else self.domain
+            )
         integrator = Integrator(problem, run.coefficients)
         return (integrator.recall(Past.of(state, problem, run.coefficients)) for state in states)
 
@@ -149,6 +173,8 @@ def open_runs(folders: Sequence[Path], overrides: Overrides) -> list[TrainingRun
         raise InputError("A model needs at least one run to be built from.")
     cases, records = zip(*map(_as_it_was_run, folders), strict=True)
     first = cases[0].with_overrides(overrides)
+    for case in cases:
+        require_reducible(case)
     if found := model_changes(model_provenance(cases[0]), first, {}):
         raise InputError(
             f"--set changes {found[0].subject}, but the snapshots are those of {folders[0]} as it was run. "

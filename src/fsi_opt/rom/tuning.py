@@ -68,6 +68,20 @@ PRESTRESS_TOLERANCE = 1e-5
 #: The most times in a run's window at which a load is sampled.
 LOAD_TIMES = 150
 
+# hyper: shapes
+
+#: The nodes' displacement is fitted to this share of the largest, by a polynomial of at most this degree and
+#: so many monomials.
+SHAPE_TOLERANCE, SHAPE_DEGREE, SHAPE_MONOMIALS = 2e-4, 6, 100
+#: The linear parts' slopes by the shape are taken over this share of its range.
+SHAPE_SPAN = 0.02
+#: A training state's shape is moved up to this share of the way to another's.
+SHAPE_PERTURBATION = 0.3
+#: The shapes at which the cells that pass a probe are looked for.
+PROBE_SHAPES = 100
+#: The most that a normal of a slip boundary may turn with the shape, in radians.
+SLIP_TURN = 2e-3
+
 # hyper: empirical quadrature
 
 #: The share of a field's variation that is not leading, and the most coordinates that are.
@@ -141,6 +155,12 @@ STEP_BATCH = 128
 FINITE_DIFFERENCE = 3e-3
 #: A hard step gets at most so many of Newton's iterations, until their correction is so many tolerances.
 NEWTON_ITERATIONS, NEWTON_REACH = 8, 50
+#: A precise run's iteration ends at this share of the states' largest size.
+PRECISE_TOLERANCE = 3e-7
+#: The iterations for a step's derivative, and how often they start again with a looser tolerance.
+TANGENT_ITERATIONS, TANGENT_ATTEMPTS = 60, 5
+#: The derivatives of constants and loads are differences over this share of a parameter's range.
+TANGENT_DISTANCE = 1e-5
 #: A start is too violent while the flow's Jacobian has an eigenvalue below this share of the mean state's.
 LEAST_EIGENVALUE = 0.1
 #: A state this many times the snapshots' variation has blown up. An unstable model can go on converging.

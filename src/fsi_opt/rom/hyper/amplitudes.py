@@ -1,11 +1,15 @@
 """The amplitudes of the loads, which are all that the reduced equations read of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fsi_opt.model.coefficients import Coefficients
+from fsi_opt.rom.polynomial import Polynomial
+
+#: Begins the names of the constants that give the shape.
+SHAPE_CONSTANT = "shape "
 
 
 class LoadSample(NamedTuple):
@@ -13,13 +17,30 @@ class LoadSample(NamedTuple):
 
     key: str
     point: Sequence[float]
+    #: (dimension, shape modes), if the point moves with the shape.
+    motion: Sequence[Sequence[float]] = ()
+    #: The exponents and coefficients of a polynomial in the shape's parameters that multiplies the value.
+    factor: tuple[Sequence[Sequence[int]], Sequence[Sequence[float]]] | None = None
 
 
-def amplitudes(coefficients: Coefficients, samples: Sequence[LoadSample], times: np.ndarray) -> np.ndarray:
+def amplitudes(
+    coefficients: Coefficients, samples: Sequence[LoadSample], times: np.ndarray, shape: Polynomial | None
+) -> np.ndarray:
     """(times, samples). In a steady case the times are fractions of the loads."""
-    values = np.empty((len(times), len(samples)))
-    for column, (key, point) in enumerate(samples):
-        expression, points = coefficients.expressions[key], np.broadcast_to(point, (len(times), len(point)))
-        steady = coefficients.case.time.steady
-        values[:, column] = times * expression(points, np.inf) if steady else expression(points, times)
+    values, case = np.empty((len(times), len(samples))), coefficients.case
+    for column, (key, point, motion, factor) in enumerate(samples):
+        at = point + np.array(motion) @ shape(case.parameters) if shape and motion else point
+        expression, points = coefficients.expressions[key], np.broadcast_to(at, (len(times), len(point)))
+        values[:, column] = (
+            times * expression(points, np.inf) if case.time.steady else expression(points, times)
+        )
+        if shape and factor:
+            values[:, column] *= Polynomial(shape.ranges, *factor)(case.parameters)
     return values
+
+
+def shape_constants(shape: Polynomial | None, parameters: Mapping[str, float]) -> dict[str, float]:
+    """The amplitudes of the shape's modes, by their names among the constants."""
+    return (
+        {f"{SHAPE_CONSTANT}{k}": value for k, value in enumerate(shape(parameters).tolist())} if shape else {}
+    )

@@ -64,6 +64,8 @@ def build_hyper(snapshots: SnapshotSet, team: Team) -> Reduction:
     figures = Figures() if tolerance is None else Figures(pod_tolerance=tolerance)
     figures |= Figures(sample_points=sample_points, training_error=max(run["error"] for run in calibration))
     figures |= trust.calibrated(calibration) | (Figures(cycle=True) if cycle else Figures())
+    if snapshots.shapes:
+        figures["shape_ranges"] = {name: (low, high) for name, (low, high) in snapshots.shapes.ranges.items()}
     if len(regions) > 1:
         arrays["regions"] = np.array([region.box for region in regions])
         figures["regions"] = len(regions)

@@ -10,7 +10,7 @@ from fsi_opt.model.coefficients import RATE, Coefficients
 from fsi_opt.model.prescribed_motion import smooth_rates
 from fsi_opt.model.schemes import Motion, schemes_of
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.amplitudes import amplitudes
+from fsi_opt.rom.hyper.amplitudes import amplitudes, shape_constants
 from fsi_opt.rom.hyper.coordinates import MOTION_BLOCKS, StepMap, Steps, step_map
 from fsi_opt.rom.hyper.kernel import PAST_STEPS, CompiledEquations
 from fsi_opt.rom.hyper.operators import Operators
@@ -54,9 +54,13 @@ class Dynamics:
     def __init__(self, operators: Operators, case: Case) -> None:
         self.operators, self.case, coordinates = operators, case, operators.coordinates
         self.coefficients = Coefficients(case)
-        known = self.coefficients.constants | {RATE: 0.0}
-        self._constants = np.array([known[name] for name in operators.expansion.names])
-        shares = operators.expansion.shares(self._constants)
+        shape = shape_constants(operators.shape, case.parameters)
+        #: The amplitudes of the shape's modes.
+        self.shape = np.array(list(shape.values()))
+        self.monitors = operators.monitors.at(self.shape)
+        known = self.coefficients.constants | shape | {RATE: 0.0}
+        self.constants = np.array([known[name] for name in operators.expansion.names])
+        shares = operators.expansion.shares(self.constants)
         self._linear = np.tensordot(shares, operators.linear, 1)
         self._prestress = np.zeros(0)
         if operators.prestress:
@@ -73,11 +77,17 @@ class Dynamics:
             most_iterations=case.coupling.max_iterations,
             tolerance=operators.tolerance,
         )
-        unsampled = self._linear - np.tensordot(shares, operators.sampled_linear, 1)
-        inner = self._linear - np.tensordot(shares, operators.cheap_linear, 1)
+        self.tolerance = operators.tolerance
+        self.unsampled = self._linear - np.tensordot(shares, operators.sampled_linear, 1)
+        self.inner = self._linear - np.tensordot(shares, operators.cheap_linear, 1)
         self._equations.set(
-            linear=unsampled, inner=inner, weights=operators.weights, constants=self._constants
+            linear=self.unsampled, inner=self.inner, weights=operators.weights, constants=self.constants
         )
+
+    def iterate_to(self, tolerance: float) -> None:
+        """End each step's iteration here, if that is later than the model's own tolerance would."""
+        self.tolerance = min(tolerance, self.operators.tolerance)
+        self._equations.set_tolerance(self.tolerance)
 
     def begin(self, time: float, state: np.ndarray, steps: Steps) -> TimeLevel:
         """A time level with no earlier steps to predict from."""
@@ -86,6 +96,15 @@ class Dynamics:
     def residual(self, state: np.ndarray) -> np.ndarray:
         """The equations' residuals, followed by the monitored integrals."""
         return self._equations.residual(state)
+
+    def loads(self, times: np.ndarray) -> np.ndarray:
+        """(times, amplitudes). Raises StepFailure if one is not finite at the first."""
+        samples = self.operators.load_samples
+        loads = amplitudes(self.coefficients, samples, times, self.operators.shape)
+        if not np.isfinite(loads[0]).all():
+            key = samples[int(np.argmin(np.isfinite(loads[0])))].key
+            raise StepFailure(f"{key.rpartition('.')[0]} is not a finite number", "Correct the expression.")
+        return np.hstack([loads, np.tile(self._prestress, (len(times), 1))])
 
     def solve_steps(self, level: TimeLevel, time: float, fresh: bool) -> StepBatch:
         """The step to `time` and, if it is one of a regular series, more. Raises StepFailure."""
@@ -98,18 +117,17 @@ class Dynamics:
             level = level._replace(past=level.past[-1:], inverse=_NOT_SET)
         elif step == regular and not fresh:
             times = self._series(time)
-        mapping, inverse = self._set_up(level.steps, step)
-        loads = amplitudes(self.coefficients, self.operators.load_samples, np.array(times))
-        if not np.isfinite(loads[0]).all():
-            key = self.operators.load_samples[int(np.argmin(np.isfinite(loads[0])))].key
-            raise StepFailure(f"{key.rpartition('.')[0]} is not a finite number", "Correct the expression.")
-        loads = np.hstack([loads, np.tile(self._prestress, (len(times), 1))])
-        if "motion" in self.operators.coordinates.loads and not steady and len(times) == 1:
-            level = level._replace(state=self._smoothed(level, step, mapping, loads[0]))
+        mapping, inverse = self.set_up(level.steps, step)
+        loads = self.loads(np.array(times))
+        if len(times) == 1:
+            level = level._replace(state=self.smoothed(level, step, loads[0]))
         if fresh:
             level = self._approach(level, mapping, loads[0])
         self._equations.set(inverse=level.inverse if level.inverse.size else inverse)
         states, unknowns, residuals, iterations = self._equations.march(level.state, level.past, loads)
+        while not len(states) and self.tolerance < self.operators.tolerance:
+            self.iterate_to(4 * self.tolerance)  # The kernel's rounding may be larger than was expected.
+            states, unknowns, residuals, iterations = self._equations.march(level.state, level.past, loads)
         grown = (
             np.linalg.norm(unknowns[len(level.past) :] * self.operators.weights, axis=1)
             > tuning.HYPER_GROWTH_FAILURE
@@ -120,19 +138,21 @@ class Dynamics:
             done = int(grown.argmax())
             states, residuals, iterations = states[:done], residuals[:done], iterations[:done]
             unknowns = unknowns[: len(level.past) + done]
-        columns = self.operators.monitors.columns(self.operators.coordinates, states, residuals)
+        columns = self.monitors.columns(self.operators.coordinates, states, residuals)
         kept = unknowns[len(level.past) :] if fresh else unknowns
         # The Jacobian of a first or an odd step is no guide to those that follow.
         inverse = level.inverse if level.steps == steps else _NOT_SET
         return StepBatch(times[: len(states)], states, kept, iterations.tolist(), columns, steps, inverse)
 
-    def _smoothed(self, level: TimeLevel, step: float, mapping: StepMap, loads: np.ndarray) -> np.ndarray:
+    def smoothed(self, level: TimeLevel, step: float, loads: np.ndarray) -> np.ndarray:
         """The state to step from, so that a prescribed motion stays smooth when the step changes.
 
         The kernel knows only the time scheme's linear map. So the prescribed displacement's last value and
         rate are replaced by those from which that map gives the rates that `smooth_rates` asks for.
         """
         coordinates, state = self.operators.coordinates, level.state.copy()
+        if "motion" not in coordinates.loads or self.case.time.steady:
+            return state
         lifts = {
             key: np.arange(coordinates.size)[coordinates.blocks[block]][coordinates.solid_modes :]
             for key, block in MOTION_BLOCKS.items()
@@ -140,7 +160,7 @@ class Dynamics:
         first = coordinates.blocks["load motion"].start - coordinates.load_part.start
         samples = self.operators.load_samples[first : first + coordinates.loads["motion"]]
         wanted = smooth_rates(
-            lambda time: amplitudes(self.coefficients, samples, np.array([time]))[0],
+            lambda time: amplitudes(self.coefficients, samples, np.array([time]), self.operators.shape)[0],
             lambda vector: float(np.linalg.norm(vector)),
             schemes_of(self.case).solid,
             Motion(step=level.steps.solid, **{key: state[at] for key, at in lifts.items()}),
@@ -149,6 +169,7 @@ class Dynamics:
             self.case.time.step,
         )
         if wanted is not None:
+            mapping = self.set_up(level.steps, step)[0]
             rows, columns = (
                 np.concatenate([lifts[a], lifts[b]]) for a, b in (("rate", "acceleration"), ("value", "rate"))
             )
@@ -163,19 +184,34 @@ class Dynamics:
             times.append(grid.after(times[-1]))
         return times
 
-    def _set_up(self, last: Steps, step: float) -> tuple[StepMap, np.ndarray]:
+    def set_up(self, last: Steps, step: float) -> tuple[StepMap, np.ndarray]:
         """Point the kernel at a step's map. Also returns the inverse Jacobian at the mean state."""
         operators, key = self.operators, (*last, step)
+        rate = operators.expansion.names.index(RATE)
         if key not in self._maps:
             mapping = step_map(operators.coordinates, self.coefficients, operators.outlets, last, step)
-            count, read = mapping.unknown.shape[1], operators.coordinates.read_size
+            self.constants[rate] = mapping.rate
             if len(self._maps) > 8:
                 self._maps.clear()
-            self._maps[key] = mapping, self._inverted(self._linear[:count] @ mapping.unknown[:read])
+            self._maps[key] = mapping, self._inverted(self._mean_jacobian(mapping))
         mapping, inverse = self._maps[key]
-        self._constants[operators.expansion.names.index(RATE)] = mapping.rate
-        self._equations.set(known=mapping.known, unknown=mapping.unknown, constants=self._constants)
+        self.constants[rate] = mapping.rate
+        self._equations.set(known=mapping.known, unknown=mapping.unknown, constants=self.constants)
         return mapping, inverse
+
+    def _mean_jacobian(self, mapping: StepMap) -> np.ndarray:
+        operators, coordinates = self.operators, self.operators.coordinates
+        jacobian = self._linear[: len(operators.weights)] @ mapping.unknown[: coordinates.read_size]
+        if operators.shape:
+            # The linear part is affine in the shape, and a slender solid's stiffness is far from that.
+            solid = np.isin(coordinates.unknowns, coordinates.unknown_parts["displacement"])
+            mean = np.pad(operators.mean, (0, coordinates.size - coordinates.read_size))
+            jacobian[:, solid] = self._jacobian(mean, mapping, solid)
+        return np.asarray(jacobian)
+
+    def inverse_at(self, state: np.ndarray, mapping: StepMap) -> np.ndarray:
+        """The inverse Jacobian of a step that ends in this state."""
+        return self._inverted(self._jacobian(state, mapping))
 
     def _inverted(self, jacobian: np.ndarray) -> np.ndarray:
         weights = self.operators.weights
@@ -190,20 +226,22 @@ class Dynamics:
         start, guess = mapping.known @ np.concatenate([level.state, loads]), level.past[-1]
         for _ in range(tuning.NEWTON_ITERATIONS):
             state = start + mapping.unknown @ guess
-            inverse = self._inverted(self._jacobian(state, mapping))
+            inverse = self.inverse_at(state, mapping)
             correction = inverse @ self.residual(state)[:count]
             guess = guess - correction
             if np.linalg.norm(correction * weights) < tuning.NEWTON_REACH * self.operators.tolerance:
                 break
         return level._replace(past=guess[None], inverse=inverse)
 
-    def _jacobian(self, state: np.ndarray, mapping: StepMap) -> np.ndarray:
-        weights = self.operators.weights
-        shifts = mapping.unknown.toarray().T * (tuning.FINITE_DIFFERENCE / weights[:, None])
-        changes = np.array([self.residual(state + shift) for shift in shifts]) - self.residual(state)
+    def _jacobian(self, state: np.ndarray, mapping: StepMap, which: np.ndarray | None = None) -> np.ndarray:
+        """By some of the unknowns, or by all."""
+        weights, columns = self.operators.weights, slice(None) if which is None else which
+        shifts = (mapping.unknown.toarray().T * (tuning.FINITE_DIFFERENCE / weights[:, None]))[columns]
+        shifted = [self.residual(state + shift) for shift in shifts]
+        changes = np.reshape(shifted, (len(shifts), len(self._linear))) - self.residual(state)
         if not np.isfinite(changes).all():
             raise _failure()
-        return np.asarray(changes[:, : len(weights)].T * weights / tuning.FINITE_DIFFERENCE)
+        return np.asarray(changes[:, : len(weights)].T * weights[columns] / tuning.FINITE_DIFFERENCE)
 
     def suits(self, state: np.ndarray) -> bool:
         """Whether the flow's test functions suit a step to this state.
@@ -212,7 +250,7 @@ class Dynamics:
         that runs backwards, the reduced equations may have no solution.
         """
         step, flow = self.case.time.step, slice(self.operators.coordinates.velocity_modes)
-        mapping, inverse = self._set_up(Steps(step, step), step)
+        mapping, inverse = self.set_up(Steps(step, step), step)
         relative = (inverse @ self._jacobian(state, mapping))[flow, flow]
         return bool(np.linalg.eigvals(relative).real.min(initial=1) > tuning.LEAST_EIGENVALUE)
 

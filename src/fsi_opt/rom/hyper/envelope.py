@@ -22,6 +22,8 @@ class LoadCheck(NamedTuple):
     interpolation: np.ndarray
     load: str  #: the name of those amplitudes
     variation: float  #: in the training runs
+    #: (points, dimension, shape modes), if they move with the shape.
+    motion: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Envelope:
         }
         for index, check in enumerate(self.checks):
             arrays |= {f"{index}_points": check.points, f"{index}_interpolation": check.interpolation}
+            arrays |= {} if check.motion is None else {f"{index}_motion": check.motion}
         return {f"envelope/{name}": array for name, array in arrays.items()}
 
     @classmethod
@@ -51,7 +54,14 @@ class Envelope:
         arrays = model.read_group("envelope")
         free_path, described = json.loads(arrays["description"].tobytes())
         checks = [
-            LoadCheck(key, arrays[f"{index}_points"], arrays[f"{index}_interpolation"], load, variation)
+            LoadCheck(
+                key,
+                arrays[f"{index}_points"],
+                arrays[f"{index}_interpolation"],
+                load,
+                variation,
+                arrays.get(f"{index}_motion"),
+            )
             for index, (key, load, variation) in enumerate(described)
         ]
         return cls(arrays["bounds"], free_path, checks)
@@ -92,7 +102,8 @@ class Watch:
 
     def _missed_load(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         missed, blocks = np.zeros(len(times)), self._dynamics.operators.coordinates.blocks
-        for key, points, interpolation, load, variation in self._envelope.checks:
+        for key, points, interpolation, load, variation, motion in self._envelope.checks:
+            points = points if motion is None else points + motion @ self._dynamics.shape
             expression, when = (
                 self._dynamics.coefficients.expressions[key],
                 times + np.inf if self._steady else times,

@@ -95,6 +95,9 @@ class CompiledEquations:
                 self._buffers[name] = (*indices, buffer(array.data))
             setattr(self._equations, name, self._buffers[name])
 
+    def set_tolerance(self, tolerance: float) -> None:
+        self._equations.tolerance = tolerance
+
     def residual(self, state: np.ndarray) -> np.ndarray:
         """The equations' residuals at a state, followed by the monitored integrals."""
         result, buffer = np.empty(self._rows), self._kernel.buffer

@@ -31,7 +31,26 @@ class Monitors:
     description: MonitorDescription
     #: For the probe number i in the solid, "i": (dimension, displacement coordinates). For one in the
     #: fluid, "i_points", "i_motion", "i_velocity" and "i_pressure" at the nodes of the cells that pass it.
+    #: If the shape varies, "i_shape" has those nodes' shape modes, less the probe's own. A probe in the solid
+    #: then has "i_points" and "i_displacement" in place of "i".
     arrays: dict[str, np.ndarray]
+
+    def at(self, shape: np.ndarray) -> "Monitors":
+        """Those of one shape, given the amplitudes of its modes."""
+        if not len(shape):
+            return self
+        arrays = dict(self.arrays)
+        for index, point in enumerate(self.description["probes"].values()):
+            nodes = arrays[f"{index}_points"] = arrays[f"{index}_points"] + arrays[f"{index}_shape"] @ shape
+            if (modes := arrays.get(f"{index}_displacement")) is not None:
+                from fsi_opt.mesh.probes import near_origin, pull_back
+
+                nodes = nodes - point[: nodes.shape[2]]
+                near = np.flatnonzero(near_origin(nodes)) if near_origin(nodes).any() else slice(None)
+                found = pull_back(self.description["cell_type"], nodes[near], 0.0, reach=1)
+                best = found.outside.argmin()
+                arrays[str(index)] = np.tensordot(found.weights[best], modes[near][best], 1)
+        return Monitors(self.description, arrays)
 
     def cover(self, case: Case) -> bool:
         """Whether all that a case asks for is among these."""

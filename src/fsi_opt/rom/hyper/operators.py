@@ -15,6 +15,7 @@ from fsi_opt.rom.hyper.coordinates import Coordinates
 from fsi_opt.rom.hyper.kernel import Kernel, SampledIntegral
 from fsi_opt.rom.hyper.monitors import Monitors
 from fsi_opt.rom.model_file import ModelFile, json_array
+from fsi_opt.rom.polynomial import Polynomial
 from fsi_opt.rom.regression import Regression
 
 
@@ -67,6 +68,10 @@ class Operators:
     tolerance: float
     #: Gives the last loads, which are the prestress's amplitudes, from those of each training run.
     prestress: tuple[Regression, Sequence[Sequence[float]]] | None = None
+    #: Gives the amplitudes of the shape's modes, which are among the constants.
+    shape: Polynomial | None = None
+    #: With a shape: the mean state, about which `linear` is taken.
+    mean: Sequence[float] = ()
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -83,6 +88,8 @@ class Operators:
             "monitors": self.monitors.description,
             "prestress": self.prestress and (asdict(self.prestress[0]), self.prestress[1]),
         }
+        if self.shape:
+            plain |= {"shape": asdict(self.shape), "mean": self.mean}
         arrays = {"description": json_array(description | plain)}
         arrays |= {
             name: getattr(self, name) for name in ("weights", "linear", "sampled_linear", "cheap_linear")
@@ -114,6 +121,8 @@ class Operators:
                 cheap_count=stored["cheap_count"],
                 tolerance=stored["tolerance"],
                 prestress=(Regression(**found[0]), found[1]) if (found := stored.get("prestress")) else None,
+                shape=Polynomial(**stored["shape"]) if "shape" in stored else None,
+                mean=stored.get("mean", ()),
                 **arrays,
             )
             operators._require_consistent()
@@ -130,6 +139,7 @@ class Operators:
         fits &= 0 <= self.cheap_count <= len(self.integrals)
         fits &= self.weights.shape == coordinates.unknowns.shape
         fits &= len(self.load_samples) + coordinates.loads.get("prestress", 0) == loads.stop - loads.start
+        fits &= len(self.mean) == (coordinates.read_size if self.shape else 0)
         for integral in self.integrals:
             starts, widths = integral.windows.T
             fits &= integral.windows.min() >= 0 and max(starts + widths) <= coordinates.read_size

@@ -13,6 +13,7 @@ from fsi_opt.model.monitors import THROUGHPUT, Force
 from fsi_opt.model.outlets import outlet_keys
 from fsi_opt.model.terms import Term
 from fsi_opt.rom import tuning
+from fsi_opt.rom.hyper.amplitudes import SHAPE_CONSTANT, shape_constants
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Coordinates, Steps, step_map
 from fsi_opt.rom.hyper.fields import mesh_motion, reduced_fields
@@ -112,7 +113,10 @@ class Projection:
         rate = step_map(self.coordinates, snapshots.runs[0].coefficients, self.outlets, self.steps, step).rate
         written = [self.problem.parts[term.side].assembly.written(term) for term in self.problem.model.terms]
         constants = list(dict.fromkeys([RATE, *(name for each in written for name in each.constants)]))
-        self.training = training_set(self.trajectories, self.bases, constants, rate, self.scales)
+        constants += shape_constants(snapshots.shape, case.parameters)
+        self.training = training_set(
+            self.trajectories, self.bases, constants, rate, self.scales, snapshots.shape
+        )
         motion = mesh_motion(self.bases)
         self.fields = reduced_fields(self.bases, self.loads, snapshots.runs[0].coefficients, motion)
         self.monitors = build_monitors(snapshots, self.fields, motion, self.training.states)
@@ -126,8 +130,10 @@ class Projection:
 
     @cached_property
     def _at_mean(self) -> Linearisation:
-        """At the mean state, with the parameters of the run nearest to the middle."""
-        nearest = np.abs(self.training.expansion.shares(self.training.constants)[:, 1:]).sum(axis=1).argmin()
+        """At the mean state and the reference shape, with the parameters of the run nearest to the middle."""
+        expansion = self.training.expansion
+        physical = ~np.strings.startswith(expansion.names, SHAPE_CONSTANT)[np.nonzero(expansion.spans)]
+        nearest = (np.abs(expansion.shares(self.training.constants)[:, 1:]) @ physical).argmin()
         owner = np.searchsorted(
             np.cumsum([len(each.states) for each in self.trajectories]), nearest, side="right"
         )
@@ -136,7 +142,9 @@ class Projection:
         template = replace(
             self.snapshots.read(central.run, central.run.indices[-1]), time=float(central.times[-1])
         )
-        (point,) = self.snapshots.recall(central.run, [self.bases.expand(mean, self.steps, template)])
+        (point,) = self.snapshots.recall(
+            central.run, [self.bases.expand(mean, self.steps, template)], self.problem
+        )
         return Linearisation(point)
 
     @property
@@ -233,7 +241,16 @@ class Projection:
                 {name: lumped(first + k) for k, name in enumerate(THROUGHPUT)},
                 first + len(THROUGHPUT),
             )
-        return [ReducedTerm(problem.parts[term.side], term, self.fields, own) for term, own in tested.items()]
+        shapes = self.snapshots.shapes
+        moved = (
+            {side: shapes.modes.nodes[side][part.region.nodes] for side, part in problem.parts.items()}
+            if shapes
+            else {}
+        )
+        return [
+            ReducedTerm(problem.parts[term.side], term, self.fields, own, moved.get(term.side))
+            for term, own in tested.items()
+        ]
 
     def random_tests(self) -> dict[str, np.ndarray]:
         """The error indicator's test functions, by side."""

@@ -64,8 +64,19 @@ def bends(integral: SampledIntegral, training: Training) -> np.ndarray:
 
 
 def _slopes(integral: SampledIntegral, inputs: np.ndarray, constants: Sequence[float]) -> np.ndarray:
-    """(outputs, inputs, points). One that does not exist, as that of |x| at 0, is left to the remainder."""
-    return np.nan_to_num(integral.tape.derivative(list(inputs), constants), posinf=0, neginf=0)
+    """(outputs, inputs, points). One that does not exist, as that of |x| at 0, is left to the remainder.
+
+    An input that the state does not change, such as a normal, is given none.
+    """
+    varies, step = (integral.windows != (0, 1)).any(axis=1), 1e-40
+    slopes = np.zeros((len(integral.tape.outputs), *inputs.shape))
+    if varies.any():  # by complex steps
+        shifts = 1j * step * np.eye(len(inputs))[:, varies, None]
+        shifted = [
+            x + shift if own else x[None] for x, shift, own in zip(inputs, shifts, varies, strict=True)
+        ]
+        slopes[:, varies] = integral.tape(shifted, constants).imag / step
+    return np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
 def _tangent_rates(integral: SampledIntegral, training: Training) -> Iterator[tuple[int, np.ndarray]]:

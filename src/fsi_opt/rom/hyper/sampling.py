@@ -45,11 +45,11 @@ class Sampling:
         self._residuals = np.sum([residuals for _, residuals in parts], axis=0)
         self._target = self._residuals - (linear @ training.states.T * shares.T[:, None]).sum(axis=0)
         linear += projection.own_rows()
-        coordinates = projection.coordinates
+        coordinates, shape = projection.coordinates, projection.snapshots.shape
         self._unsampled = Operators(
             coordinates, training.expansion, projection.load_samples, projection.outlets, projection.monitors,
             projection.weights, linear, np.zeros_like(linear), [], 0, np.zeros_like(linear), tolerance,
-            projection.prestress,
+            projection.prestress, shape, training.mean.tolist() if shape else (),
         )  # fmt: skip
         self._weights = scipy.linalg.block_diag(self._equation_weights(), np.diag(self._monitor_weights()))
         integrands = [(term, each) for term in terms for each in term.integrands(training.expansion.names)]

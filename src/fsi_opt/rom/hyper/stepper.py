@@ -17,7 +17,7 @@ from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Steps
 from fsi_opt.rom.hyper.dynamics import StepBatch, TimeLevel
 from fsi_opt.rom.hyper.time_stepper import StoredModel, TimeStepper
-from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.rom.model_file import ModelFile, at_middle
 from fsi_opt.rom.trust import judge
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State, Verdict
@@ -38,7 +38,7 @@ class HyperSolver(TimeStepper):
         self._notes, self._samples = model.range_warnings(case.parameters), indicator.Samples[np.ndarray]()
 
         stored = StoredModel(model)
-        self._covered = stored.operators.monitors.cover(case)
+        self._covered = stored.operators.monitors.cover(at_middle(case, model.shape_ranges))
         if not self._covered:
             self._notes.append(
                 "The model lacks some of this case's probes, forces or flows, so they are taken from the "
@@ -50,7 +50,7 @@ class HyperSolver(TimeStepper):
     def _bases(self) -> Bases:
         columns = {
             name: self._model.read(f"bases/{name}", layout)
-            for side, layout in self.layouts.items()
+            for side, layout in self._full.problem.layouts.items()
             for name in SIDES[side]
         }
         speed = float(self._model.read("speed")[0])
@@ -133,7 +133,8 @@ class HyperSolver(TimeStepper):
         return notes
 
     def verdict(self) -> Verdict:
-        tests = {side: self._model.read(f"indicator/{side}", at) for side, at in self.layouts.items()}
+        layouts = self._full.problem.layouts
+        tests = {side: self._model.read(f"indicator/{side}", at) for side, at in layouts.items()}
         correction = indicator.estimated_correction(tests)
         levels = (
             self.dynamics.begin(row[0], row[3:], Steps(*row[1:3].tolist())) for row in self._samples.taken()

@@ -1,6 +1,7 @@
 """The Model's terms and monitored integrals, as functions of a reduced state. Serial."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import batched, groupby
 from typing import NamedTuple
@@ -17,11 +18,13 @@ from fsi_opt.kernels.tape import Tape
 from fsi_opt.kernels.tracing import Slot, Untraceable, trace
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.fluid import MESH_DISPLACEMENT
-from fsi_opt.model.terms import Term, UnknownSymbol
+from fsi_opt.model.terms import VECTOR, Term, UnknownSymbol
 from fsi_opt.rom import tuning
+from fsi_opt.rom.hyper.amplitudes import SHAPE_CONSTANT
 from fsi_opt.rom.hyper.fields import Field
 from fsi_opt.rom.hyper.kernel import SampledIntegral
 from fsi_opt.rom.hyper.points import Points
+from fsi_opt.rom.hyper.pull_back import SHAPE, PullBack, displaced
 from fsi_opt.rom.hyper.remainder import Training
 from fsi_opt.rom.team import Team
 
@@ -42,6 +45,8 @@ class ReducedTerm:
     term: Term
     fields: Mapping[str, Field]
     tests: Mapping[str, np.ndarray]  #: (nodes, components, rows)
+    #: (nodes, dimension, modes), if the shape varies.
+    shape: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         written = self.part.assembly.written(self.term)
@@ -51,8 +56,20 @@ class ReducedTerm:
             )
 
     @property
+    def _shape_field(self) -> Field:
+        assert self.shape is not None
+        return Field(0, self.shape.reshape(len(self.shape), -1, 1))
+
+    @property
     def _read(self) -> dict[str, Field]:
         return {name: self.fields[name] for name in self.part.assembly.written(self.term).fields}
+
+    def _shaped(self, constants: Mapping[str, float]) -> AbstractContextManager[None]:
+        """Within this, the term is assembled on the shape that some constants give."""
+        if self.shape is None:
+            return nullcontext()
+        amplitudes = [value for name, value in constants.items() if name.startswith(SHAPE_CONSTANT)]
+        return displaced(self.part.region, self.shape @ amplitudes)
 
     def _rows(self) -> tuple[Numbering, np.ndarray]:
         """The unknowns that the term is tested with, and the test functions as columns over those."""
@@ -72,7 +89,8 @@ class ReducedTerm:
             vectors = np.empty((len(these), len(tests)))
             for index, constants in enumerate(training.constants[these].tolist()):
                 given = dict(zip(training.expansion.names, constants, strict=True))
-                vectors[index] = vector(given | {name: each[index] for name, each in values.items()})
+                with self._shaped(given):
+                    vectors[index] = vector(given | {name: each[index] for name, each in values.items()})
             projected.append(vectors @ tests)
         return np.vstack(projected).T
 
@@ -91,6 +109,7 @@ class ReducedTerm:
         """(anchors, rows, coordinates): the assembled vector and matrices at the mean state, projected."""
         at, expansion = self._tangent(training.expansion.names), training.expansion
         read = np.isin(expansion.names, list(self.part.assembly.written(self.term).constants))
+        read |= np.strings.startswith(expansion.names, SHAPE_CONSTANT)
         centre, *others = expansion.anchors()
         first = at(training.mean, centre)
         return np.array(
@@ -127,13 +146,14 @@ class ReducedTerm:
             given = {name: field.columns @ state[field.window] for name, field in fields.items()}
             given |= dict(zip(names, constants.tolist(), strict=True))
             linear = np.zeros((tests.shape[1], len(state)))
-            for dependence, columns, assemble in matrices:
-                for name in (name for name in dependence if fields[name].nodal.any()):
-                    local = assemble(given, dict.fromkeys(dependence, 0.0) | {name: 1.0})
-                    block = local[:, columns.local[dependence[name]]].copy()
-                    block.eliminate_zeros()
-                    linear[:, fields[name].window] += tests.T @ (block @ fields[name].columns)
-            linear[:, 0] += vector(given) @ tests - linear @ state
+            with self._shaped(dict(zip(names, constants.tolist(), strict=True))):
+                for dependence, columns, assemble in matrices:
+                    for name in (name for name in dependence if fields[name].nodal.any()):
+                        local = assemble(given, dict.fromkeys(dependence, 0.0) | {name: 1.0})
+                        block = local[:, columns.local[dependence[name]]].copy()
+                        block.eliminate_zeros()
+                        linear[:, fields[name].window] += tests.T @ (block @ fields[name].columns)
+                linear[:, 0] += vector(given) @ tests - linear @ state
             return linear
 
         return at
@@ -170,9 +190,17 @@ class ReducedTerm:
 
         def leaf(slot: Slot) -> int:
             vanishes = slot.field in self.fields and not self.fields[slot.field].nodal.any()
+            if slot.field == SHAPE:
+                vanishes = not self._shape_field.nodal[:, slot.component].any()
             return recorder.zero if vanishes else recorder.leaf("input", slot)
 
-        whole = recorder.replay(traced.steps, leaf)[whole]
+        if self.shape is None:
+            whole = recorder.replay(traced.steps, leaf)[whole]
+        else:
+            amplitudes = [index for index, name in enumerate(constants) if name.startswith(SHAPE_CONSTANT)]
+            pulled = PullBack(recorder, leaf, self.part.region.dimension, amplitudes)
+            measure = pulled.area if isinstance(self.term.where, Surface) else pulled.volume
+            whole = recorder.product(recorder.replay(traced.steps, pulled)[whole], measure)
         slots = sorted(
             step[1] for step in recorder.steps if step[0] == "input" and step[1].field.startswith(_TEST)
         )
@@ -190,8 +218,9 @@ class ReducedTerm:
         (tape, inputs, tests), region = integrand, self.part.region
         written = self.part.assembly.written(self.term)
         spaces = {name: Space(region, written.element(name)) for name in (*written.fields, *written.tests)}
+        spaces[SHAPE] = Space(region, VECTOR)
         fields, points = (
-            [self.fields.get(slot.field) for slot in inputs],
+            [self._shape_field if slot.field == SHAPE else self.fields.get(slot.field) for slot in inputs],
             Points(region, self.term.where, numbers),
         )
         # The geometry's fields multiply the state's first entry, which is 1. So does a constant integrand.

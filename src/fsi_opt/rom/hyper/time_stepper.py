@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fsi_opt.case import Case
+from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.coordinates import Steps
 from fsi_opt.rom.hyper.dynamics import Dynamics, StepBatch, TimeLevel
 from fsi_opt.rom.hyper.envelope import Envelope, Watch
@@ -31,10 +32,19 @@ class StoredModel:
                 [{name: run.parameters[name] for name in file.ranges} for run in file.runs], []
             )
 
-    def start(self, case: Case) -> tuple[Dynamics, TimeLevel]:
-        """The equations at a case's parameters, and the start of the training window there."""
+    @property
+    def rounding(self) -> float:
+        """The least tolerance that the kernel's rounding lets a step's iteration reach."""
+        largest = np.abs(self.envelope.bounds[:2]).max(axis=0)[self.operators.coordinates.unknowns]
+        return tuning.PRECISE_TOLERANCE * max(1.0, float(np.linalg.norm(largest * self.operators.weights)))
+
+    def start(self, case: Case, like: Case | None = None) -> tuple[Dynamics, TimeLevel]:
+        """The equations at a case's parameters, and the start of the training window there.
+
+        Where that is one training run's, it is the one that is nearest to `like`, if given.
+        """
         dynamics, starts = Dynamics(self.operators, case), self._starts
-        shares = self._regression.shares(case.parameters)
+        shares = self._regression.shares((case if self._regression.exponents else like or case).parameters)
         time = self._file.figures.get("start_time", float(starts["times"][shares.argmax()]))
         steps = Steps(*starts["steps"][shares.argmax()].tolist())
         return dynamics, dynamics.begin(time, shares @ starts["states"], steps)
@@ -49,9 +59,9 @@ class TimeStepper:
         self.go_to(start, self.watch.blank(start.time))
 
     def _columns_at(self, state: np.ndarray) -> dict[str, np.ndarray]:
-        operators = self.dynamics.operators
-        return operators.monitors.columns(
-            operators.coordinates, state[None], self.dynamics.residual(state)[None]
+        dynamics = self.dynamics
+        return dynamics.monitors.columns(
+            dynamics.operators.coordinates, state[None], dynamics.residual(state)[None]
         )
 
     def go_to(self, level: TimeLevel, record: np.ndarray) -> None:
@@ -108,3 +118,15 @@ class TimeStepper:
             effort = Effort()
             advance(self, self.level.time, grid.after(self.level.time), case.coupling.max_halvings, effort)
             yield effort.iterations, self._row
+
+
+class RecordingStepper(TimeStepper):
+    """Keeps every accepted level."""
+
+    def __init__(self, dynamics: Dynamics, start: TimeLevel, envelope: Envelope) -> None:
+        super().__init__(dynamics, start, envelope)
+        self.levels = [start]
+
+    def accept(self) -> None:
+        super().accept()
+        self.levels.append(self.level)

@@ -9,12 +9,13 @@ import numpy as np
 from fsi_opt.model.coefficients import RATE
 from fsi_opt.model.outlets import lumped_outlets
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.amplitudes import LoadSample, amplitudes
+from fsi_opt.rom.hyper.amplitudes import SHAPE_CONSTANT, LoadSample, amplitudes, shape_constants
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Steps
 from fsi_opt.rom.hyper.operators import AffineExpansion
 from fsi_opt.rom.hyper.quadratic import leading_coordinates
 from fsi_opt.rom.hyper.remainder import Training
+from fsi_opt.rom.polynomial import Polynomial
 from fsi_opt.rom.snapshot_set import SnapshotSet, TrainingRun
 from fsi_opt.store.columns import History
 from fsi_opt.store.history import read_history
@@ -93,7 +94,7 @@ def trajectory(
     states = np.array([state for state, _ in projections])
     times = np.ones(1) if run.case.time.steady else run.reader.times[indices]
     states[:, bases.coordinates.load_part] = np.hstack(
-        [amplitudes(run.coefficients, samples, times), np.tile(prestress, (len(times), 1))]
+        [amplitudes(run.coefficients, samples, times, snapshots.shape), np.tile(prestress, (len(times), 1))]
     )
 
     parts = {name: states[:, block] for name, block in bases.coordinates.blocks.items()}
@@ -145,19 +146,28 @@ def unknown_weights(trajectories: Sequence[Trajectory], bases: Bases, scales: np
 
 
 def training_set(
-    trajectories: Sequence[Trajectory], bases: Bases, names: list[str], rate: float, scales: np.ndarray
+    trajectories: Sequence[Trajectory],
+    bases: Bases,
+    names: list[str],
+    rate: float,
+    scales: np.ndarray,
+    shape: Polynomial | None,
 ) -> Training:
     """The trajectories' states, perturbed so that the quadrature also gets the Jacobian right around them.
 
     `names` are those of the constants that the terms read.
     """
     coordinates, random = bases.coordinates, np.random.default_rng(0)
-    known = [trajectory.run.coefficients.constants | {RATE: rate} for trajectory in trajectories]
+    known = [
+        each.run.coefficients.constants | shape_constants(shape, each.run.case.parameters) | {RATE: rate}
+        for each in trajectories
+    ]
+    of_shape = np.strings.startswith(names, SHAPE_CONSTANT)
     values = np.array([[each[name] for name in names] for each in known])
     expansion = AffineExpansion(
         names,
         ((values.min(axis=0) + values.max(axis=0)) / 2).tolist(),
-        np.ptp(values, axis=0).tolist(),
+        (np.ptp(values, axis=0) * np.where(of_shape, tuning.SHAPE_SPAN, 1)).tolist(),
     )
     states = np.vstack([trajectory.states for trajectory in trajectories])[:, : coordinates.read_size]
     constants = np.repeat(values, [len(trajectory.states) for trajectory in trajectories], axis=0)
@@ -173,6 +183,10 @@ def training_set(
     states, constants = (
         np.vstack([a, a[first] + share * (a[second] - a[first])]) for a in (states, constants)
     )
+
+    if shape:  # The runs have too few shapes to pin the quadrature down between them.
+        towards = random.permutation(constants) - constants
+        constants += of_shape * random.uniform(0, tuning.SHAPE_PERTURBATION, (len(constants), 1)) * towards
 
     spread = tuning.OWN_PERTURBATION * sizes
     for name in ("velocity", "pressure"):
