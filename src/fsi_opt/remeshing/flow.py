@@ -8,7 +8,7 @@ import scipy.sparse
 from fsi_opt.mesh.domain import RegionMesh
 from fsi_opt.mesh.shapes import node_corners
 from fsi_opt.model.schemes import History
-from fsi_opt.remeshing.divergence import divergence_matrix, least_change, node_volumes
+from fsi_opt.remeshing.divergence import cell_rule, divergence_matrix, mass_matrix, nearest_change
 from fsi_opt.remeshing.fluid_mesh import FluidMesh
 from fsi_opt.remeshing.mesher import Renewal
 from fsi_opt.remeshing.transfer import Locator
@@ -22,36 +22,61 @@ class Positions(NamedTuple):
 
 
 class FlowTransfer:
-    """Of vectors of the fluid's unknowns: the velocity at each node, then the pressure at each vertex."""
+    """Of vectors of the fluid's unknowns: the velocity at each node, then the pressure at each vertex.
+
+    A velocity becomes the nearest one, in kinetic energy, that satisfies the new mesh's equation of continuity.
+    """
 
     def __init__(self, old: RegionMesh | FluidMesh, renewal: Renewal, held: np.ndarray) -> None:
         """`held`: at each new node, the projector onto the directions in which the velocity is given."""
         self._old, self._new, self._sources, self._held = old, renewal.mesh, renewal.old_nodes, held
-        mesh = renewal.mesh
-        self._vertices = mesh.cells[:, : mesh.points.shape[1] + 1]
-        self._volumes = node_volumes(mesh.cell_type, mesh.points, mesh.cells)
+        mesh, dimension = renewal.mesh, held.shape[1]
+        self._shapes, weights = cell_rule(mesh.cell_type, mesh.points, mesh.cells)
+        self._mass = mass_matrix(self._shapes, weights, mesh.cells)
+        changed = slice(-renewal.new_cells if old.cell_type == mesh.cell_type else None, None)
+        self._changed, self._weights = mesh.cells[changed], weights[changed]
         #: The vertices whose equation of continuity is the same on both meshes.
-        self._untouched = np.full(self._vertices.max() + 1, old.cell_type == mesh.cell_type)
-        self._untouched[self._vertices[-renewal.new_cells :]] = False
+        self._untouched = np.ones(mesh.cells[:, : dimension + 1].max() + 1, dtype=bool)
+        self._untouched[self._changed[:, : dimension + 1]] = False
 
     def __call__(self, history: History, now: Positions, before: Positions) -> History:
         """A time derivative follows a node. So the earlier level is taken where the new nodes were then."""
-        present = self._interpolation(now)
-        value, previous, rate = (
-            self._applied(present, each) for each in (history.value, history.previous, history.rate)
-        )
-        new_value = self._solenoidal(value, history.value, now)
+        value, (plain, previous, rate) = self._level(now, history.value, history.previous, history.rate)
         if not history.step:
-            return History(new_value, new_value, rate, 0.0)
-        earlier = self._applied(self._interpolation(before), history.previous)
-        new_previous = self._solenoidal(earlier, history.previous, before)
-        rate += (new_value - new_previous - (value - previous)) / history.step
-        return History(new_value, new_previous, rate, history.step)
+            return History(value, value, rate, 0.0)
+        earlier = self._level(before, history.previous)[0]
+        return History(
+            value, earlier, rate + (value - earlier - (plain - previous)) / history.step, history.step
+        )
 
-    def _interpolation(self, positions: Positions) -> scipy.sparse.csr_array:
+    def _level(self, positions: Positions, *vectors: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The first of the vectors as it is carried over, and all of them merely interpolated."""
+        old, new = self._old, self._new
+        locator = Locator(old.cell_type, positions.old, old.cells)
+        interpolation = self._interpolation(locator, positions)
+        plain = [self._applied(interpolation, each) for each in vectors]
+        before = vectors[0][: old.points.size].reshape(old.points.shape)
+        velocity, pressure = np.split(plain[0], [new.points.size])
+        velocity = velocity.reshape(new.points.shape)
+
+        places = self._shapes @ positions.new[self._changed]
+        exact = locator.interpolation(places.reshape(-1, places.shape[2])) @ before
+        errors = self._weights[:, :, None] * (
+            exact.reshape(places.shape) - self._shapes @ velocity[self._changed]
+        )
+        moments = np.zeros_like(velocity)
+        np.add.at(moments, self._changed, self._shapes.T @ errors)
+
+        divergence = divergence_matrix(new.cell_type, positions.new, new.cells)
+        wanted = self._wanted(divergence_matrix(old.cell_type, positions.old, old.cells) @ before.ravel())
+        change = nearest_change(
+            self._mass, moments, divergence, wanted - divergence @ velocity.ravel(), self._held
+        )
+        return np.concatenate([(velocity + change).ravel(), pressure]), plain
+
+    def _interpolation(self, locator: Locator, positions: Positions) -> scipy.sparse.csr_array:
         offsets = np.linalg.norm(positions.new - positions.old[self._sources], axis=1)
-        same = (self._sources >= 0) & (offsets < 1e-7 * self._volumes ** (1 / positions.new.shape[1]))
-        locator = Locator(self._old.cell_type, positions.old, self._old.cells)
+        same = (self._sources >= 0) & (offsets < 1e-7 * self._mass.diagonal() ** (1 / positions.new.shape[1]))
         copies = scipy.sparse.eye_array(len(positions.old), format="csr")[self._sources[same]]
         rows = scipy.sparse.vstack([copies, locator.interpolation(positions.new[~same])], format="csr")
         return rows[np.argsort(np.argsort(~same, kind="stable"))]
@@ -65,14 +90,9 @@ class FlowTransfer:
         velocity = interpolation @ velocity.reshape(old.points.shape)
         return np.concatenate([velocity.ravel(), (interpolation @ pressure)[: len(self._untouched)]])
 
-    def _solenoidal(self, unknowns: np.ndarray, old_unknowns: np.ndarray, positions: Positions) -> np.ndarray:
+    def _wanted(self, before: np.ndarray) -> np.ndarray:
         """A stabilised flow has some divergence of its own. Where the cells stay, so does that."""
-        old, new, untouched = self._old, self._new, self._untouched
-        before = divergence_matrix(old.cell_type, positions.old, old.cells) @ old_unknowns[: old.points.size]
+        untouched = self._untouched
         wanted = np.where(untouched, before[self._sources[: len(untouched)] * untouched], 0.0)
-        volumes = self._volumes[: len(untouched)] * ~untouched
-        wanted += (before.sum() - wanted.sum()) * volumes / volumes.sum()
-        divergence = divergence_matrix(new.cell_type, positions.new, new.cells)
-        velocity, pressure = np.split(unknowns, [new.points.size])
-        change = least_change(divergence, divergence @ velocity - wanted, self._volumes, self._held)
-        return np.concatenate([velocity - change.ravel(), pressure])
+        volumes = self._mass.diagonal()[: len(untouched)] * ~untouched
+        return np.asarray(wanted + (before.sum() - wanted.sum()) * volumes / volumes.sum())
