@@ -148,6 +148,8 @@ def _print_result(folder: Path, profile: bool) -> None:
         f"step{'s' * (summary['steps'] != 1)}, of {summary['mean_iterations']:.1f} iterations and "
         f"{summary['seconds_per_step']:.3g} s on average."
     )
+    if remeshings := summary.get("remeshings"):
+        print(f"The fluid was remeshed {'once' if remeshings == 1 else f'{remeshings} times'}.")
     if (changes := summary.get("cycle_changes")) and changes[-1] is not None:
         verdict = "Periodic after" if summary.get("periodic") else "It has"
         print(f"{verdict} {summary['cycles']} cycles: the last two differ by {100 * changes[-1]:.2g} %.")

@@ -39,7 +39,7 @@ def divergence_matrix(shape: str, points: np.ndarray, cells: np.ndarray) -> scip
 
 
 def cell_rule(shape: str, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shape functions at the quadrature points, as (points, nodes), and the weights, as (cells, points)."""
+    """The shape functions at the quadrature points, (points, nodes), and the weights, (cells, points)."""
     places, weights = basix.make_quadrature(basix.CellType[shape], QUADRATURE_DEGREE)
     table = element(shape).tabulate(1, places)[..., 0]
     volumes = [

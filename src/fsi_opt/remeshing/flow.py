@@ -24,7 +24,7 @@ class Positions(NamedTuple):
 class FlowTransfer:
     """Of vectors of the fluid's unknowns: the velocity at each node, then the pressure at each vertex.
 
-    A velocity becomes the nearest one, in kinetic energy, that satisfies the new mesh's equation of continuity.
+    A velocity becomes the nearest one, in kinetic energy, that is free of divergence on the new mesh.
     """
 
     def __init__(self, old: RegionMesh | FluidMesh, renewal: Renewal, held: np.ndarray) -> None:

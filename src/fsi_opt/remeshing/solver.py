@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from fsi_opt import timing
 from fsi_opt.case import Case
-from fsi_opt.errors import InvertedMesh
+from fsi_opt.errors import InputError, InvertedMesh
 from fsi_opt.mesh.domain import INTERFACE, Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.mesh.shapes import position
@@ -184,10 +184,11 @@ class RemeshingSolver:
         return Mesher(self._domain.fluid, [INTERFACE, *on_bodies])
 
     def remesh(self, sparing: int | None = None) -> bool:
-        """Go on with a new mesh, as `Mesher.renew` makes it. False if no better one is found."""
         from fsi_opt.remeshing.carry import at_all_nodes, carried
 
         old = self.solver
+        if old.problem.mesh_motion is None:
+            raise InputError("This case has no fluid whose mesh moves, so there is nothing to remesh.")
         with timing.section("remeshing"):
             shift = at_all_nodes(old.problem, old.point.mesh)
             renewal = on_root(self.comm, lambda: self._renewal(shift, sparing))

@@ -35,6 +35,12 @@ class Remeshable(Protocol):
     def is_remeshed(self) -> bool:
         """Whether the mesh is another than the case's own. It may be from the start, after --from."""
 
+    def remesh(self, sparing: int | None = None) -> bool:
+        """Replace the worn cells or, with `sparing`, all but so many layers along the outline.
+
+        False if no better mesh is found.
+        """
+
     def use_mesh(self, mesh: MeshArrays | None) -> None:
         """Change to a state's mesh, or to the case's own for None. `restore` must follow."""
 

@@ -6,26 +6,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pyvista as pv
 from matplotlib.animation import FFMpegWriter
 
 from fsi_opt.errors import InputError
 from fsi_opt.report import camera, charts
 from fsi_opt.report.camera import Layer, Scale, Window
 from fsi_opt.report.page import Picture, number
-from fsi_opt.report.section import Section, coloured, scale_of, skin, values_of
+from fsi_opt.report.section import Section, cell_edges, coloured, scale_of, skin, values_of
 from fsi_opt.store.frames import Frames
 
 _SOLID, _EDGES = "#858b94", "#8b94a1"
 _MOST_FILM_FRAMES = 600
 #: In pictures of the solid alone, a displacement below this share of its size is magnified.
 _VISIBLE = 0.02
-
-
-def _cell_edges(grid: pv.UnstructuredGrid) -> pv.PolyData:
-    """The curved edges of a plane mesh's cells."""
-    cells = skin(grid.separate_cells())
-    return cells.extract_feature_edges(feature_edges=False, manifold_edges=False, non_manifold_edges=False)
 
 
 def _picture(layers: list[Layer], image: np.ndarray, window: Window | None, caption: str) -> Picture:
@@ -61,7 +54,7 @@ def _solid_stills(frames: Frames, frame: int, section: Section, when: str) -> It
     rest, solid = frames.mesh("solid", frame, deformed=False), frames.mesh("solid", frame)
     plane = section.offset is None
     if plane:
-        fluid = [Layer(_cell_edges(frames.mesh("fluid", frame)), _EDGES)] if "fluid" in frames.regions else []
+        fluid = [Layer(cell_edges(frames.mesh("fluid", frame)), _EDGES)] if "fluid" in frames.regions else []
         layers = [*fluid, coloured(section.flat("solid", frame), "von Mises stress")]
         window = Window.around(solid.points, 0.2 if fluid else 0.03)
         caption = f"Stress in the solid{when}{', and the fluid’s mesh around it' if fluid else ''}."

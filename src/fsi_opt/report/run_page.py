@@ -39,6 +39,7 @@ def run_page(folder: Path, time: float | None = None, animate: bool = False) -> 
     page = Page(summary.get("name", folder.absolute().name), _describe(case), summary["status"])
     page.facts = _facts(summary, steady=bool(case and case.time.steady))
     page.notes = list(_notes(summary))
+    page.sections["Where it failed"] = list(_failure(folder, summary))
     page.sections["Key numbers"] = [
         *_beside_published(benchmark, published, quantities),
         *_key_numbers(quantities, history if stepped else {}),
@@ -76,6 +77,8 @@ def _facts(summary: Summary, steady: bool) -> dict[str, str]:
     facts = {} if steady else {"Time reached": number(summary["time"], 6), "Steps": f"{summary['steps']:,}"}
     if "cycles" in summary:
         facts["Cycles"] = str(summary["cycles"]) + ", periodic" * summary.get("periodic", False)
+    if summary.get("remeshings"):
+        facts["Remeshings"] = f"{summary['remeshings']:,}"
     if "unknowns" in summary:
         facts |= {"Unknowns": f"{sum(summary['unknowns'].values()):,}", "Ranks": str(summary["ranks"])}
     costs = {"Iterations": summary.get("mean_iterations"), "Seconds": summary.get("seconds_per_step")}
@@ -96,6 +99,19 @@ def _notes(summary: Summary) -> Iterator[Note]:
         yield Note("This run was stopped before its end. --resume continues it.", "warning")
     if warnings := summary.get("warnings"):
         yield Note("\n".join(warnings), "warning")
+
+
+def _failure(folder: Path, summary: Summary) -> Iterator[Block]:
+    """A full disk, say, has no place."""
+    message = summary.get("message", "")
+    if summary["status"] == "failed" and message.startswith(("The step", "The steady solve")):
+        if not numbered_files(folder / FIELDS):
+            yield Note("With output.fields_every above 0, the place would be shown here.")
+            return
+        try:
+            yield from call_isolated("failure_picture.close_up", folder, message)
+        except (RenderError, InputError) as error:
+            yield _missing_pictures(error)
 
 
 def _key_numbers(

@@ -24,16 +24,20 @@ class Section:
         self._frames = frames
         grids = {region: frames.mesh(region, frame, deformed=False) for region in frames.regions}
         main = grids.get("fluid") or grids["solid"]
-        self.axes, self.offset, self.words = [0, 1, 2], None, ""
+        self.axes, self.words = [0, 1, 2], ""
+        self.offset: float | None = None
         if np.ptp(main.points[:, 2]) > 0:
             self.axes = camera.axes_by_extent(main.points)
             # Of the two planes along that extent, the one in which the solid moves more.
             motion = np.abs(grids.get("solid", main)["displacement"]).mean(axis=0)
             if motion[self.axes[2]] > 1.5 * motion[self.axes[1]]:
                 self.axes[1:] = self.axes[:0:-1]
-            self.offset = self._widest_cut(main, grids.get("solid", main))
-            self.words = f", in the plane {'xyz'[self.axes[2]]} = {self.offset:.3g}"
+            self.move_to(self._widest_cut(main, grids.get("solid", main)))
         self.labels = ["xyz"[axis] for axis in self.axes[:2]]
+
+    def move_to(self, offset: float) -> None:
+        """In 3D, cut in a parallel plane."""
+        self.offset, self.words = offset, f", in the plane {'xyz'[self.axes[2]]} = {offset:.3g}"
 
     def _widest_cut(self, main: pv.DataSet, solid: pv.DataSet) -> float:
         """Through the solid, and as near its middle as gives about the widest section."""
@@ -88,3 +92,9 @@ def coloured(mesh: pv.DataSet, quantity: str, scale: Scale | None = None) -> Lay
 def skin(grid: pv.UnstructuredGrid) -> pv.PolyData:
     """The surface as flat triangles, through all its second-order nodes."""
     return grid.extract_surface(nonlinear_subdivision=1, algorithm=None)
+
+
+def cell_edges(grid: pv.UnstructuredGrid) -> pv.PolyData:
+    """The curved edges of a plane mesh's cells."""
+    cells = skin(grid.separate_cells())
+    return cells.extract_feature_edges(feature_edges=False, manifold_edges=False, non_manifold_edges=False)

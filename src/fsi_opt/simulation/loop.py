@@ -16,11 +16,11 @@ from petsc4py import PETSc
 from fsi_opt import interrupts, timing
 from fsi_opt.case import Case
 from fsi_opt.case.table_ends import table_warnings
-from fsi_opt.errors import FsiError, SolverError, StepFailure, Stopped
+from fsi_opt.errors import FsiError, InputError, SolverError, StepFailure, Stopped
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
-from fsi_opt.remeshing.state import remeshings_of
+from fsi_opt.remeshing.state import Remeshable, remeshings_of
 from fsi_opt.simulation import starting
 from fsi_opt.simulation.periodicity import PeriodicityTest
 from fsi_opt.simulation.recorder import Recorder
@@ -131,6 +131,17 @@ class Simulation:
         if not stepped:
             self.close()
         return stepped
+
+    def remesh(self, sparing: int = 2) -> bool:
+        """Give the fluid a new mesh now, but for so many layers of cells along its boundary.
+
+        A run needs no such call. False if no good mesh is found, and then the old one stays.
+        """
+        if self.status != "running" or not isinstance(self.stepper, Remeshable):
+            raise InputError("Only a full-order run that has not ended can be remeshed.")
+        if not isinstance(sparing, int) or sparing < 0:
+            raise InputError(f"sparing is a number of layers of cells, 0 or more, and not {sparing!r}.")
+        return self.stepper.remesh(sparing)
 
     def close(self) -> None:
         """Save the accepted state, write the summary, and free the folder and the solver."""
