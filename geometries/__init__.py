@@ -1,3 +1,3 @@
 """The bundled geometries. Each module has a `Geometry`, whose fields are the case's `mesh.options`."""
 
-NAMES = ("balloon", "beam", "bifurcation", "tube", "turek", "two_box")
+NAMES = ("balloon", "beam", "bifurcation", "tube", "turek", "two_box", "valve")
