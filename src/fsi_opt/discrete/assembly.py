@@ -137,8 +137,14 @@ class MatrixAssembly:
     def __call__(self, values: Values, slopes: Mapping[str, float], reuse: Csr | None = None) -> Csr:
         """`slopes`: how fast each field varies with its column field.
 
-        `reuse`: an earlier result to overwrite.
+        `reuse`: an earlier result to overwrite. Complex slopes give a complex matrix.
         """
+        if any(isinstance(slope, complex) for slope in slopes.values()):
+            out = self(values, {field: slope.real for field, slope in slopes.items()})
+            out.data = (
+                out.data + 1j * self(values, {field: slope.imag for field, slope in slopes.items()}).data
+            )
+            return out
         with section("assembly"):
             out = zeros_like(self.pattern) if reuse is None else reuse
             out.data[:] = 0

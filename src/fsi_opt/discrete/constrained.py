@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from fsi_opt.algebra.complex_system import ComplexFactors
 from fsi_opt.algebra.halo import first_row
 from fsi_opt.algebra.matrices import SharedMatrix, localised
 from fsi_opt.algebra.solver import LinearSolver
@@ -53,6 +54,7 @@ class ConstrainedSystem:
 
     def __init__(self, blocks: Sequence[Block], link: Link | None, solver: LinearSolver) -> None:
         comm, self.solver = blocks[0].numbering.region.comm, solver
+        self._complex: ComplexFactors | None = None
         free = [np.diff(block.basis.tocsc().indptr)[block.numbering.halo.owned] > 0 for block in blocks]
         count = sum(map(np.count_nonzero, free))
         start, width = first_row(comm, count), comm.allreduce(count)
@@ -96,10 +98,27 @@ class ConstrainedSystem:
         self.matrix = SharedMatrix(self._sum.matrix, self.halo, masks, np.isin(labels, multipliers), linear)
 
     def factorise(self, matrices: Sequence[Csr], factors: Sequence[float] | None = None) -> None:
-        """Prepare to solve, given this rank's share of each Aᵢ, and the cᵢ if they are not 1."""
+        """Prepare to solve, given this rank's share of each Aᵢ, and the cᵢ if they are not 1.
+
+        With complex matrices, only `solve` may be used, and only for a vector.
+        """
+        self._complex = None
+        if np.iscomplexobj(matrices[0].data):
+            self._complex = ComplexFactors(self.solver, self.matrix, self._complex_sum(matrices, factors))
+            return
         with section("assembly"):
             self._sum.update(factors or [1.0] * len(matrices), matrices)
         self.solver.factorise(self.matrix)
+
+    def _complex_sum(self, matrices: Sequence[Csr], factors: Sequence[complex] | None) -> np.ndarray:
+        ones, sums = [1.0] * len(matrices), []
+        for part in (np.real, np.imag):
+            scaled = [factor * matrix for factor, matrix in zip(factors or ones, matrices, strict=True)]
+            for each in scaled:
+                each.data = part(each.data).copy()
+            self._sum.update(ones, scaled)
+            sums.append(self.matrix.local.data.copy())
+        return np.asarray(sums[0] + 1j * sums[1])
 
     def tested(self, residual: np.ndarray) -> np.ndarray:
         """Wᵀ r."""
@@ -111,7 +130,7 @@ class ConstrainedSystem:
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """T K⁻¹ Wᵀ r, for a vector or for columns."""
-        return self.expanded(self.solver.solve(self.tested(residual)))
+        return self.expanded((self._complex or self.solver).solve(self.tested(residual)))
 
     @cached_property
     def _transposes(self) -> tuple[Csr, Csr]:

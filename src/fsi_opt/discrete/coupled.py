@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from fsi_opt.algebra.complex_system import in_parts
+from fsi_opt.algebra.recycling import RecyclingGmres
 from fsi_opt.case.derivative import derivative
-from fsi_opt.discrete.jacobian import operator, sparse_operator
+from fsi_opt.discrete.jacobian import Map, operator, sparse_operator
 from fsi_opt.discrete.linearisation import Linearisation
 from fsi_opt.discrete.loads import amount
 from fsi_opt.discrete.point import CHARGING, Point, Step
@@ -122,6 +123,8 @@ class CoupledJacobian:
 
     P gives the shift of the mesh's boundary, and B what that does through the mesh. J₀ is
     sparse and is factorised. B is dense and only applied: GMRES finds the shift.
+
+    A step's slopes may be complex, as for eigenmodes. The transposes are then not to be used.
     """
 
     def __init__(self, equations: CoupledEquations, blocks: Linearisation, exact: bool) -> None:
@@ -157,9 +160,7 @@ class CoupledJacobian:
             padded = scipy.sparse.eye_array(self._through_mesh.shape[1], trace.shape[0], format="csr")
             answer = inverse @ self._through_mesh @ sparse_operator(padded)
             feedback = trace @ answer
-            settled = operator(
-                feedback.shape, lambda x: _settled(feedback, x), lambda y: _settled(feedback.T, y)
-            )
+            settled = operator(feedback.shape, _settling(feedback), _settling(feedback.T))
             inverse = inverse - answer @ settled @ trace @ inverse
         return self._bordered(inverse) if self._problem.bodies else inverse
 
@@ -205,18 +206,21 @@ class CoupledJacobian:
             lift += blocks.traces["fluid"].T @ velocity
         inverse = lift + sides.T @ solve @ sides @ (identity - blocks.imbalance @ lift)
         if interface := problem.interface:
-            traction = operator(interface.mass.shape, interface.traction, interface.traction)
+            traction = operator(interface.mass.shape, in_parts(interface.traction), interface.traction)
             control = blocks.picks["control"].T @ traction @ blocks.traces["solid"]
             inverse = control + (identity - control @ blocks.imbalance) @ inverse
         return inverse
 
 
-def _settled(feedback: LinearOperator, shift: np.ndarray) -> np.ndarray:
-    """(I + feedback)⁻¹ times an interface vector."""
-    system = operator(feedback.shape, lambda x: x + feedback @ x, lambda y: y + feedback.T @ y)
-    solution, failed = scipy.sparse.linalg.gmres(system, shift, rtol=_GMRES_TOLERANCE, restart=200, maxiter=3)
-    if failed:
-        raise StepFailure(
-            "the exact Jacobian is singular, or nearly so", "The state may be at a bifurcation."
-        )
-    return np.asarray(solution)
+def _settling(feedback: LinearOperator) -> Map:
+    """(I + feedback)⁻¹, on interface vectors."""
+    gmres = RecyclingGmres(lambda x: x + feedback @ x, feedback.shape[0], _GMRES_TOLERANCE)
+
+    def settled(shift: np.ndarray) -> np.ndarray:
+        if (solution := gmres(shift)) is None:
+            raise StepFailure(
+                "the exact Jacobian is singular, or nearly so", "The state may be at a bifurcation."
+            )
+        return solution
+
+    return settled

@@ -8,6 +8,7 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from fsi_opt.algebra.complex_system import in_parts
 from fsi_opt.algebra.sparse import Csr, entries_at
 from fsi_opt.discrete.jacobian import Jacobian, assembled, operator, sparse_operator
 from fsi_opt.discrete.point import CHARGING, Point
@@ -84,7 +85,7 @@ class Linearisation:
         motion, anchor = self.problem.mesh_motion, self._step.anchor
         assert motion is not None
         extension = (anchor and anchor.extension) or motion
-        return operator(motion.lift.shape, extension.extend, extension.transposed)
+        return operator(motion.lift.shape, in_parts(extension.extend), extension.transposed)
 
     @cached_property
     def shift(self) -> LinearOperator:
@@ -148,10 +149,9 @@ class Linearisation:
         fluid, comm = problem.parts["fluid"], problem.comm
         by_velocity, by_mesh = problem.inlets.gradients(point.prescribed("fluid"), point.mesh)
         rim = fluid.trace.local_matrix[:, fluid.rows.local[fluid.vector.name]]
-        outflows = np.array([self._extension.T @ row for row in by_mesh])
-        outflows[:, : rim.shape[0]] += self._step.slope("solid_velocity") * comm.allreduce(
-            by_velocity @ rim.T
-        )
+        slope = self._step.slope("solid_velocity")
+        outflows = np.array([self._extension.T @ row for row in by_mesh], dtype=np.result_type(slope, float))
+        outflows[:, : rim.shape[0]] += slope * comm.allreduce(by_velocity @ rim.T)
         profiles = problem.inlets.profiles / problem.inlets.capacities(point.mesh)
         return operator(
             (fluid.size, outflows.shape[1]),
@@ -166,7 +166,7 @@ class Linearisation:
 
         def pick(number: int) -> LinearOperator:
             def padded(share: np.ndarray) -> np.ndarray:
-                iterate = np.zeros(size)
+                iterate = np.zeros(size, share.dtype)
                 split(iterate)[number][:] = share
                 return iterate
 
