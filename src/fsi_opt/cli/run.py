@@ -49,7 +49,7 @@ def run(
 
     from fsi_opt.cli.progress import RunProgress
     from fsi_opt.parallel import from_root, on_root
-    from fsi_opt.rom.methods import reduced_solver
+    from fsi_opt.rom.methods import model_domain, reduced_solver
     from fsi_opt.simulation.loop import Simulation, full_solver
     from fsi_opt.store.folder import start_mode
 
@@ -58,6 +58,7 @@ def run(
         output or from_root(comm, lambda: _default_folder(case_file, case.name, resume)),
         comm,
         make_stepper=full_solver if model is None else partial(reduced_solver, model),
+        domain=on_root(comm, lambda: model_domain(model, case)),
         start=start_mode(resume, overwrite, named=output is not None),
         start_from=start_from,
         max_wall_time=None if allowed is None else allowed - (perf_counter() - began),
