@@ -21,8 +21,8 @@ from fsi_opt.case.document import Overrides
 from fsi_opt.case.materials import RESERVED_LAWS, LawKeys, register_law_name
 from fsi_opt.errors import FsiError, InputError
 from fsi_opt.errors import SolverError as SolverError
-from fsi_opt.parallel import from_root
-from fsi_opt.rom.methods import reduced_solver
+from fsi_opt.parallel import from_root, on_root
+from fsi_opt.rom.methods import model_domain, reduced_solver
 from fsi_opt.simulation import loop
 from fsi_opt.store import result
 from fsi_opt.store.folder import start_mode
@@ -88,6 +88,7 @@ class Simulation(loop.Simulation):
             Path(folder),
             comm,
             make_stepper=loop.full_solver if model is None else partial(reduced_solver, Path(model)),
+            domain=on_root(comm, lambda: model_domain(_optional(model), case)),
             start=start_mode(resume, overwrite),
             start_from=_optional(start_from),
             max_wall_time=max_wall_time,
@@ -257,6 +258,25 @@ def calibrate(
     options = Options(_optional(model), _optional(start_from), tolerance, agreement, max_runs, check)
     goal = Calibration(from_root(comm, lambda: Measurements(Path(data))), noise or {}, options)
     return run_study(comm, _checked(case), goal, bounds, Path(folder), options, start_mode(resume, overwrite))
+
+
+def converge(
+    case: Case,
+    folder: PathName,
+    *,
+    only: str | None = None,
+    levels: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dict[str, Any]:
+    """`fsi-opt converge`: the contents of converge.json, with each column's errors under "quantities"."""
+    from fsi_opt.analysis import convergence
+
+    start = start_mode(resume, overwrite)
+    study = convergence.converge(comm, _checked(case), Path(folder), only=only, levels=levels, start=start)
+    convergence.require_finished(study)
+    return study
 
 
 def compare(run: PathName, reference: PathName, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Comparison":

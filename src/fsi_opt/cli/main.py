@@ -10,6 +10,7 @@ from fsi_opt import __version__
 from fsi_opt.cli import (
     check,
     compare,
+    converge,
     init,
     optimize,
     ranks,
@@ -38,6 +39,7 @@ app.command()(report.report)
 app.command()(sweep.sweep)
 app.command()(optimize.optimize)
 app.command()(optimize.calibrate)
+app.command()(converge.converge)
 app.command()(compare.compare)
 app.command()(verify.verify)
 app.command()(schema.schema)
