@@ -33,6 +33,22 @@ class Linearised(NamedTuple):
 type Functional = Callable[[History, Case], Linearised]
 
 
+class Gradient(NamedTuple):
+    """An objective's value, and its derivative by each parameter."""
+
+    value: float
+    gradient: dict[str, float]
+
+    def checked(self) -> "Gradient":
+        """Raises SolverError unless it is finite."""
+        if names := [name for name, slope in self.gradient.items() if not np.isfinite(slope)]:
+            raise SolverError(
+                f"The derivative by '{names[0]}' is not finite. Look for a root or a power of zero in the "
+                "objective, and in the expressions that use this parameter."
+            )
+        return self
+
+
 class _Reduction(NamedTuple):
     """A call such as average(SIGNAL, T0, T1)."""
 

@@ -1,6 +1,7 @@
 """Expressions in position, time and parameters, compiled once to NumPy closures. Nothing is executed."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+import math
+from collections.abc import Callable, Collection, Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,19 +17,31 @@ VARIABLES = ("x", "y", "z", "t")
 
 Rates = Mapping[str, float]  # how fast each parameter changes; 0 for those left out
 _Dual = tuple[Any, Any]  # a value and its rate of change
+#: Given weights for a value, adds the derivatives of the weighted sum to those by each parameter.
+_Reverse = Callable[[Any, dict[str, float]], None]
+_Recorded = tuple[Any, _Reverse | None]  # a value, and None unless it depends on a wanted parameter
 
 
 class _Term(NamedTuple):
-    """A part of an expression: its value at (x, t), and by forward-mode differentiation also its rate."""
+    """A part of an expression: its value at (x, t), and its derivatives in forward and in reverse mode."""
 
     evaluate: Callable[[np.ndarray, np.ndarray], Any]
     forward: Callable[[np.ndarray, np.ndarray, Rates], _Dual]
+    record: Callable[[np.ndarray, np.ndarray, Container[str]], _Recorded]
     canonical: str
     constant: float | None = None
 
 
 def _leaf(evaluate: Callable[[np.ndarray, np.ndarray], Any], name: str) -> _Term:
-    return _Term(evaluate, lambda x, t, rates: (np.asarray(evaluate(x, t)), rates.get(name, 0.0)), name)
+    def reverse(weights: Any, sums: dict[str, float]) -> None:
+        sums[name] += float(weights)
+
+    return _Term(
+        evaluate,
+        lambda x, t, rates: (np.asarray(evaluate(x, t)), rates.get(name, 0.0)),
+        lambda x, t, wanted: (np.asarray(evaluate(x, t)), reverse if name in wanted else None),
+        name,
+    )
 
 
 def _folded(term: _Term) -> _Term:
@@ -36,7 +49,7 @@ def _folded(term: _Term) -> _Term:
     value = float(term.evaluate(np.empty((0, 3)), np.empty(0))) + 0.0  # -0 becomes 0
     if not np.isfinite(value):
         raise ValueError("it has no finite value. Look for a division by zero or a negative root.")
-    return _Term(lambda x, t: value, term.forward, repr(value), value)
+    return _Term(lambda x, t: value, term.forward, term.record, repr(value), value)
 
 
 def _constant(value: float, parameter: str = "") -> _Term:
@@ -46,6 +59,20 @@ def _constant(value: float, parameter: str = "") -> _Term:
 def _chain_rule(operation: Operation, *arguments: _Dual) -> _Dual:
     values, rates = zip(*arguments, strict=True)
     return np.asarray(operation.function(*values)), sum(map(times, operation.partials(*values), rates))
+
+
+def _recorded(operation: Operation, *arguments: _Recorded) -> _Recorded:
+    values, reverses = zip(*arguments, strict=True)
+
+    def reverse(weights: Any, sums: dict[str, float]) -> None:
+        for value, each, partial in zip(values, reverses, operation.partials(*values), strict=True):
+            if each:
+                share = weights * partial
+                if not math.isfinite(summed := share.sum()):
+                    summed = (share := times(weights, partial)).sum()
+                each(share if value.ndim else summed, sums)
+
+    return np.asarray(operation.function(*values)), reverse if any(reverses) else None
 
 
 def _apply(operations: list[Operation], terms: list[_Term], canonical: str) -> _Term:
@@ -65,7 +92,14 @@ def _apply(operations: list[Operation], terms: list[_Term], canonical: str) -> _
             result = _chain_rule(operation, result, term.forward(x, t, rates))
         return result
 
-    applied = _Term(evaluate, forward, canonical)
+    def record(x: np.ndarray, t: np.ndarray, wanted: Container[str]) -> _Recorded:
+        parts = [term.record(x, t, wanted) for term in terms]
+        result = _recorded(first, *parts[: len(leading)])
+        for operation, part in zip(further, parts[len(leading) :], strict=True):
+            result = _recorded(operation, result, part)
+        return result
+
+    applied = _Term(evaluate, forward, record, canonical)
     return applied if any(term.constant is None for term in terms) else _folded(applied)
 
 
@@ -126,6 +160,17 @@ class Expression:
         ValueError.
         """
         return _Derivative(self, rates)
+
+    def gradient(
+        self, x: np.ndarray, t: float | np.ndarray, weights: np.ndarray, parameters: Collection[str]
+    ) -> dict[str, float]:
+        """The partial derivatives of the weighted sum of its values, all in one pass."""
+        sums = dict.fromkeys(parameters, 0.0)
+        with np.errstate(all="ignore"):
+            value, reverse = self._term.record(x, np.asarray(t, dtype=float), sums)
+            if reverse:
+                reverse(weights if value.ndim else weights.sum(), sums)
+        return sums
 
     def table_uses(self, times: np.ndarray) -> Iterator[TableUse]:
         origin = np.zeros((len(times), 3))
@@ -263,17 +308,17 @@ class _Derivative(Expression):
         def evaluate(x: np.ndarray, t: np.ndarray) -> Any:
             return original._term.forward(x, t, self._rates)[1]
 
-        def forward(x: np.ndarray, t: np.ndarray, rates: Rates) -> _Dual:
+        def forward(x: np.ndarray, t: np.ndarray, parameters: Any) -> Any:
             raise TypeError("A derivative cannot be differentiated again.")
 
         # NaN stands for any position and time, so a rate that still comes out is the same for all.
         with np.errstate(all="ignore"):
             rate = np.asarray(evaluate(np.full((1, 3), np.nan), np.asarray(np.nan))).item() + 0.0
         if np.isfinite(rate):
-            self._term = _Term(lambda x, t: rate, forward, repr(rate), rate)
+            self._term = _Term(lambda x, t: rate, forward, forward, repr(rate), rate)
             self.names -= set(VARIABLES)
         elif original.constant is None:
-            self._term = _Term(evaluate, forward, f"{self.text} of {original.canonical}")
+            self._term = _Term(evaluate, forward, forward, f"{self.text} of {original.canonical}")
         else:
             raise ValueError(f"{shown(original.text)} has no finite derivative here.")
 

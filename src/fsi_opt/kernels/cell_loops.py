@@ -16,6 +16,7 @@ from fsi_opt.kernels.tracing import Slot
 
 #: Lists of cells are padded to a multiple of this, which any processor's lane count divides.
 BATCH = 8
+_WEIGHTS = "weights of the values"
 _VERTICES = ReferencePoints("tetrahedron", np.eye(4, 3, -1)[None], np.zeros((1, 4)))
 
 DECLARATIONS = """
@@ -75,8 +76,38 @@ class CellLoops:
     def vector(self, tests: Sequence[str]) -> str:
         """Adds the integral's derivative by each unknown of `tests` to `out`, from `work.starts` on."""
         self._tables, factors = {}, self._test_factors(tests)
-        body = list(self._at_points(list(factors.values())))
-        position = {slot: k for k, slot in enumerate(factors)}
+        return self._source([*self._at_points(list(factors.values())), *self._tested(factors, tests)])
+
+    def reverse(self, fields: Sequence[str], constants: int, pointwise: bool = False) -> str:
+        """As `vector`, for the derivative by any fields, and after them by so many constants.
+
+        The test functions have values here. If `pointwise`, it is not an integral that is differentiated,
+        but the sum of `values` times weights, which follow the fields in `work.values`.
+        """
+        self._tables, record = {}, self._record
+        if pointwise:
+            weights = [record.leaf("input", Slot(_WEIGHTS, k, ())) for k in range(len(self._outputs))]
+            scalar = record.sum(map(record.product, weights, self._outputs))
+        else:
+            scalar = self._integrand()
+        slots = [slot for name in fields for slot in self._slots(name)]
+        leaves = [record.leaf("input", slot) for slot in slots]
+        found = record.gradient(scalar, leaves + [record.leaf("constant", k) for k in range(constants)])
+        if pointwise:  # A norm has no derivative where it is zero, and needs none where it has no weight.
+            weighted = record.sum(record.apply("abs", weight) for weight in weights)
+            found = [record.apply("choose", weighted, each, record.zero) for each in found]
+        factors = {slot: each for slot, each in zip(slots, found, strict=False) if each != record.zero}
+        body = [*self._at_points([*factors.values(), *found[len(slots) :]]), *self._tested(factors, fields)]
+        for k in range(constants):
+            body += [
+                f"{{ Pack sum = {{0}}; FOR(q, POINTS) sum += f[q][{len(factors) + k}];",
+                f"EACH if (LIVE) out[work->starts[{len(fields) + k}]] += sum[i]; }}",
+            ]
+        return self._source(body)
+
+    def _tested(self, factors: Mapping[Slot, int], tests: Sequence[str]) -> list[str]:
+        """Adds to `out` the sums over the points of f[point][k] times the shape functions of slot k."""
+        body, position = [], {slot: k for k, slot in enumerate(factors)}
         for (name, component), slots in groupby(factors, key=lambda slot: slot[:2]):
             factor = {slot: f"f[q][{position[slot]}]" for slot in slots}
             linear = [slot for slot in factor if self._is_linear(slot)]
@@ -90,7 +121,7 @@ class CellLoops:
                 f"ROLLED(i, LANES) if (LIVE) FOR(n, {self._size(name)})",
                 f"out[{self._row(tests, name, component)}] += sum[n][i]; }}",
             ]
-        return self._source(body)
+        return body
 
     def _tested_at_vertices(self, factors: Mapping[Slot, str]) -> Iterator[str]:
         """Adds to sum[node] the integrals of some linear slots of one component, each times its factor."""
@@ -149,13 +180,14 @@ class CellLoops:
 
     def _test_factors(self, tests: Sequence[str]) -> dict[Slot, int]:
         """What multiplies each test function, and each of its derivatives, at a point."""
-        record = self._record
-        integrand = record.product(
-            self._outputs[0], self._pull_back.measure(self._points.normals is not None)
-        )
+        record, integrand = self._record, self._integrand()
         slots = [slot for name in tests for slot in self._slots(name)]
         factors = record.gradient(integrand, [record.leaf("input", slot) for slot in slots])
         return {slot: factor for slot, factor in zip(slots, factors, strict=True) if factor != record.zero}
+
+    def _integrand(self) -> int:
+        measure = self._pull_back.measure(self._points.normals is not None)
+        return self._record.product(self._outputs[0], measure)
 
     def _slots(self, name: str) -> list[Slot]:
         return sorted(step[1] for step in self._record.steps if step[0] == "input" and step[1].field == name)
@@ -177,6 +209,10 @@ class CellLoops:
                 yield f"x[{next(group)[0]}] = ALL(weights[set][q]);"
             elif name == REFERENCE_NORMAL:
                 yield from (f"x[{k}] = ALL(normals[set][{slot.component}]);" for k, slot in group)
+            elif name == _WEIGHTS:
+                for k, slot in group:
+                    row = f"work->values[{len(self._fields)}] + ({slot.component} * POINTS + q) * work->count"
+                    yield f"memcpy(&x[{k}], {row} + first, sizeof(Pack));"
             else:
                 sums = []
                 for k, slot in group:
