@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fsi_opt.analysis.richardson import estimate
+from fsi_opt.analysis.richardson import Orders, estimate
 from fsi_opt.case import Case
 from fsi_opt.store.columns import ENERGIES, monitored, round_off
 from fsi_opt.store.result import read_results
 
 #: The observed orders that count as asymptotic. Corners slow the mesh's down, and a force can have twice
 #: the elements' order.
-_ORDERS = {"step": (1.4, 3.0), "first-order step": (0.7, 2.0), "mesh": (0.8, 6.0)}
+_ORDERS = {"step": Orders(1.4, 2, 3), "first-order step": Orders(0.7, 1, 2), "mesh": Orders(0.8, 1, 6)}
 #: Two runs may differ by this many times the iteration's tolerance for no other reason.
 _NOISE = 3.0
 #: The measures of a column in time, besides its final value.

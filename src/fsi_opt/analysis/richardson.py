@@ -1,15 +1,24 @@
 """The error of a value, from the values that finer steps or cells give (Richardson's extrapolation)."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-#: The order that is assumed where two values cannot show it, and the widest that three are searched for.
-_ASSUMED_ORDER = 2.0
+#: The highest order that is searched for.
 _WIDEST_ORDER = 30.0
 #: Values have settled if the last change is below this share of the whole one.
 _SETTLED = 0.15
+_AGREE = "not asymptotic, but the finer runs agree"
+
+
+class Orders(NamedTuple):
+    """The orders of convergence that fit a method."""
+
+    lowest: float
+    assumed: float  #: where two values cannot show it
+    highest: float
 
 
 class Estimate(NamedTuple):
@@ -22,12 +31,10 @@ class Estimate(NamedTuple):
     remark: str = ""
 
 
-def estimate(
-    values: Sequence[float], parts: Sequence[int], orders: tuple[float, float], noise: float
-) -> Estimate:
+def estimate(values: Sequence[float], parts: Sequence[int], orders: Orders, noise: float) -> Estimate:
     """From two or three values, for which each step or cell was cut into so many `parts`, the first 1.
 
-    `orders` are the lowest and the highest that fit the method. Differences below `noise` mean nothing.
+    Differences below `noise` mean nothing.
     """
 
     def extrapolated(order: float) -> float:
@@ -38,29 +45,25 @@ def estimate(
     if max(values) - min(values) <= noise:
         return Estimate(values[0] - values[-1], None, None, "within the solver's tolerance")
     if len(values) == 2:
-        order = min(_ASSUMED_ORDER, orders[1] - 1)
-        return Estimate(extrapolated(order), None, None, f"order {order:g} assumed")
+        return Estimate(extrapolated(orders.assumed), None, None, f"order {orders.assumed:g} assumed")
     first, second = values[0] - values[1], values[1] - values[2]
     settled = abs(second) < _SETTLED * abs(first + second)
     if first * second <= 0:
-        if settled:
-            return Estimate(first + second, None, False, "not asymptotic, but the finer runs agree")
-        return Estimate(
-            max(first, second, first + second, key=abs), None, False, "not asymptotic: the values swing"
-        )
+        # The finer two are the nearer to the asymptotic range. Half the swing guards against a chance zero.
+        error, half_swing = extrapolated(orders.assumed), (max(values) - min(values)) / 2
+        remark = _AGREE if settled else "not asymptotic: the values swing"
+        return Estimate(math.copysign(max(abs(error), half_swing), error), None, False, remark)
 
     def misfit(order: float) -> float:
         coarse, middle, fine = (count**-order for count in parts)
         return float((coarse - middle) / (middle - fine) - first / second)
 
     if misfit(1e-3) > 0:
-        return Estimate(extrapolated(orders[0]), None, False, "not asymptotic: the changes do not shrink")
+        return Estimate(extrapolated(orders.lowest), None, False, "not asymptotic: the changes do not shrink")
     order = _WIDEST_ORDER if misfit(_WIDEST_ORDER) < 0 else float(brentq(misfit, 1e-3, _WIDEST_ORDER))
-    if order < orders[0]:
-        return Estimate(extrapolated(orders[0]), order, False, "not asymptotic: it converges slowly")
-    if order > orders[1]:
-        remark = (
-            "not asymptotic, but the finer runs agree" if settled else "not asymptotic: the order is too high"
-        )
-        return Estimate(extrapolated(orders[1]), order, False, remark)
+    if order < orders.lowest:
+        return Estimate(extrapolated(orders.lowest), order, False, "not asymptotic: it converges slowly")
+    if order > orders.highest:
+        remark = _AGREE if settled else "not asymptotic: the order is too high"
+        return Estimate(extrapolated(orders.highest), order, False, remark)
     return Estimate(extrapolated(order), order, True)

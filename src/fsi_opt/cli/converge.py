@@ -61,25 +61,23 @@ def converge(
 def _print(study: Mapping[str, Any], file: str) -> None:
     entries = dict(_entries(study["quantities"]))
     sources = [source for source in ("step", "mesh") if any(source in entry for entry in entries.values())]
-    rows = []
+    rows, remarks = [], dict[tuple[str, str], list[str]]()
     for label, entry in entries.items():
         row = [label, f"{entry['value']:.6g}"]
         for source in sources:
-            error, order = entry[f"{source}_error"], entry[source]["order"]
+            error, found = entry[f"{source}_error"], entry[source]
             share = f" ({100 * error / abs(entry['value']):.2g} %)" if error < abs(entry["value"]) else ""
-            doubt = " ?" * (entry[source]["asymptotic"] is False)
-            row += [f"{error:.2g}{share}{doubt}", "" if order is None else f"{order:.1f}"]
-        remarks = [f"{source}: {entry[source]['remark']}" for source in sources if entry[source]["remark"]]
-        rows.append(
-            [*row, f"{entry['extrapolated']:.6g}" if "extrapolated" in entry else "", "; ".join(remarks)]
-        )
+            order = "" if found["order"] is None else f"{found['order']:.1f} "
+            row += [f"{error:.2g}{share}", order + "?" * (found["asymptotic"] is False)]
+            if found["remark"]:
+                remarks.setdefault((source, found["remark"]), []).append(label)
+        rows.append([*row, f"{entry['extrapolated']:.6g}" if "extrapolated" in entry else ""])
     headers = [text for source in sources for text in (f"{source}'s error", "order")]
-    terminal.print_table(["quantity", "value", *headers, "extrapolated", "remark"], rows)
+    terminal.print_table(["quantity", "value", *headers, "extrapolated"], rows)
+    for (source, remark), labels in sorted(remarks.items()):
+        print(f"The {source}, {remark} ({', '.join(labels)}).")
     if any(entry[source]["asymptotic"] is False for entry in entries.values() for source in sources):
-        print(
-            "? The runs are not in the asymptotic range for this quantity. Unless the finer ones agree, its "
-            "error may be larger:\n  repeat from a smaller time.step, or with --set mesh.subdivide=2."
-        )
+        print("An error marked ? is rough, and may be larger. Repeat from a smaller step or a finer mesh.")
     for note in study["notes"]:
         print(note)
     print(f"The result is in {Path(study['folder'], file)}")
@@ -92,4 +90,4 @@ def _entries(quantities: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, entry
         for key in ("average", "amplitude", "frequency") if "amplitude" in entry else ("peak",):
             if key in entry and (key != "peak" or entry[key]["value"] != abs(entry.get("value", 0))):
-                yield f"{name}, {key}", entry[key]
+                yield f"{name} {key}", entry[key]
