@@ -73,12 +73,19 @@ def require_parameter(case: Case, name: str, place: str) -> None:
 class Batch:
     """Runs jobs that are variants of one case. Collective, unless a method says otherwise."""
 
-    def __init__(self, comm: MPI.Comm, case: Case, control: Control, deform: bool = False) -> None:
-        """A job of another shape is meshed afresh or, with `deform`, runs on the case's mesh moved there."""
+    def __init__(self, comm: MPI.Comm, case: Case, control: Control, deform: bool | Morph = False) -> None:
+        """A job of another shape is meshed afresh or, with `deform`, runs on the case's mesh moved there.
+
+        `deform` may be the Morph to use, which is the same on all ranks.
+        """
+        if isinstance(deform, Morph):
+            case = deform.case
         self.comm, self._case, self._control = comm, case, control
         #: Meshed once, for all the jobs that leave the mesh alone.
-        self.domain = from_root(comm, lambda: load_domain(case))
-        self.morph = Morph(case, self.domain) if deform else None
+        self.domain = (
+            deform.nominal if isinstance(deform, Morph) else from_root(comm, lambda: load_domain(case))
+        )
+        self.morph = deform if isinstance(deform, Morph) else Morph(case, self.domain) if deform else None
         self._groups: dict[int, MPI.Comm] = {}
         #: The latest full solver and the case that its job varied. It serves the next such job too.
         self._latest: tuple[RemeshingSolver, Case] | None = None

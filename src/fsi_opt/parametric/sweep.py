@@ -22,6 +22,7 @@ from fsi_opt.errors import FsiError, InputError, Stopped
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.parametric.batch import Batch, Control, Job, at_point, describe, require_parameter
 from fsi_opt.parametric.sweep_table import PLOT, TABLE, Row, draw_plot, row_of, write_table
+from fsi_opt.rom.methods import shapes_of
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.simulation.starting import start_digest
 from fsi_opt.store.files import remove_drafts, replace_text, writing
@@ -133,7 +134,8 @@ def run_sweep(
 
     try:
         with interrupts.listening(control.should_stop):
-            batch = Batch(comm, case, control)
+            shapes = shapes_of(model, case) if model else None
+            batch = Batch(comm, case, control, shapes.morph if shapes else False)
             claimed = from_root(comm, prepare)
             return Sweep(claimed, _run(batch, jobs_in(claimed), claimed))
     finally:
