@@ -91,8 +91,8 @@ class Sensitivity:
         if not chosen:
             raise case.error(
                 ("parameters",),
-                "the case has no parameter to differentiate by. Define one, as in `parameters: {E: 1e6}`, and "
-                "use it in a key, as in `young_modulus: E`.",
+                "the case has no parameter to differentiate by. Define one, as in `parameters: {E: 1e6}`, "
+                "and use it in a key, as in `young_modulus: E`.",
             )
         return chosen
 

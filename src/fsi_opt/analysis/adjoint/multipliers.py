@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
+import scipy.sparse
 
 from fsi_opt import interrupts, tuning
-from fsi_opt.algebra.sparse import Csr, mirrors_of
+from fsi_opt.algebra.sparse import mirrors_of
 from fsi_opt.analysis.adjoint.step import ReverseStep
 from fsi_opt.coupling.anderson import Anderson
 from fsi_opt.coupling.corotation import Corotation
@@ -128,7 +129,7 @@ class MultiplierSolver:
         matrices = [blocks.jacobian(side).local for side in self.constraints]
         if self._mirrors:
             matrices = [
-                Csr((each.data[mirrors], each.indices, each.indptr), shape=each.shape)
+                scipy.sparse.csr_array((each.data[mirrors], each.indices, each.indptr), shape=each.shape)
                 for each, mirrors in zip(matrices, self._mirrors, strict=True)
             ]
         self._system.factorise(matrices, factors)
