@@ -145,8 +145,8 @@ def _outline(case: Case) -> tuple[np.ndarray, np.ndarray]:
     for region in filter(None, (domain.fluid, domain.solid)):
         if region.points.shape[1] != 2:
             return np.zeros((0, 3, 3)), np.zeros((0, 3))
-        nodes = [tuple(corners) for corners in node_corners(region.cell_type)]
-        along = np.array([(a, nodes.index((a, b)), b) for a, b in facet_corners(region.cell_type)])
+        nodes = [set(corners) for corners in node_corners(region.cell_type)]
+        along = np.array([(a, nodes.index({a, b}), b) for a, b in facet_corners(region.cell_type)])
         cells, facets = region.outline.T
         edges.append(region.points[np.take_along_axis(region.cells[cells], along[facets], axis=1)])
     return np.concatenate(edges), domain.solid.points if domain.solid else np.zeros((0, 2))

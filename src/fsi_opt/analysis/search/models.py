@@ -97,7 +97,7 @@ def history_layout(
 
 def _history(model: Surrogate, case: Case) -> History:
     parameters = {name: case.parameters[name] for name in model.ranges if name in case.parameters}
-    return model.evaluate(parameters, None if case.time.steady else case.time.end)
+    return model.evaluate(parameters, None if case.time.steady else case.time.end, precise=True, quiet=True)
 
 
 class ModelInMemory(Predictor):

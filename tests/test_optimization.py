@@ -1,0 +1,193 @@
+"""`optimize` finds optima that are known, checks them, and loses no run."""
+
+import csv
+import json
+import signal
+import time
+
+import numpy as np
+import pytest
+from conftest import FSI_OPT, finish_program, start_program
+from mpi4py import MPI
+from searches import FORK, bar, fork, searched
+
+import fsi_opt
+from fsi_opt.analysis.optimization import Optimization
+from fsi_opt.analysis.requirements import Requirements
+from fsi_opt.analysis.search.goal import Options
+from fsi_opt.analysis.search.runs import Runs
+from fsi_opt.analysis.search.study import run_study
+from fsi_opt.errors import InputError, SolverError, Stopped
+from fsi_opt.parametric.batch import Control
+
+PLANE = {"R1": (0.5, 4), "R2": (0.5, 4)}
+#: The softest bar that stretches by no more than 0.005 has E = 800.
+SOFTEST = {"minimize": "E", "subject_to": "final(tip_dx) <= 0.005"}
+
+
+def constant(**columns):
+    return {"time": np.array([0.04, 0.8])} | {name: np.full(2, value) for name, value in columns.items()}
+
+
+def optimum(tmp_path, method, history, objective, *constraints):
+    goal = Optimization(fork(), objective, None, constraints, method, Options())
+    return searched(tmp_path, fork(), goal, PLANE, history)
+
+
+@pytest.mark.parametrize("method", ["differences", "derivative-free"])
+class TestOnFormulas:
+    @pytest.mark.parametrize("constraint", ["peak(b) >= 2e-9", "2e-9 == peak(b)", "2e-9 ≤ rms(b) < 1"])
+    def test_a_curved_constraint_in_other_units_than_the_objective(self, tmp_path, method, constraint):
+        def history(R1, R2, E):
+            return constant(a=1e7 * (R1 + 2 * R2), b=1e-9 * R1 * R2)
+
+        point, result, _ = optimum(tmp_path, method, history, "final(a)", constraint)
+        assert point == pytest.approx({"R1": 2, "R2": 1}, rel=5e-3)
+        assert result["value"] == pytest.approx(4e7, rel=5e-4)
+        assert result["constraints"][0]["active"] and not result["failure"]
+
+    def test_it_steps_back_from_points_that_fail(self, tmp_path, method):
+        def history(R1, R2, E):
+            if R1 > 2.5 or R2 < 2.6:
+                raise SolverError("A cell inverts.")
+            return constant(a=(R1 - 2.3) ** 2 + (R2 - 2.8) ** 2)
+
+        point, _, journal = optimum(tmp_path, method, history, "final(a)")
+        assert any(each.failure == "A cell inverts." for each in journal.used)
+        assert point == pytest.approx({"R1": 2.3, "R2": 2.8}, abs=0.01)
+
+    def test_it_stays_within_the_bounds_and_says_what_it_cannot_meet(self, tmp_path, method):
+        point, result, journal = optimum(
+            tmp_path, method, lambda R1, R2, E: constant(a=R1 + R2), "R1", "final(a) >= 9"
+        )
+        assert point == {"R1": 4, "R2": 4} and "final(a) >= 9" in result["failure"]
+        assert all(0.5 <= value <= 4 for each in journal.used for value in each.parameters.values())
+
+
+def test_formulas_are_split_into_their_measures():
+    needs = Requirements(fork(), "E*(peak(a) - rms(b*(t<1), 0.1, 0.5))", ["0 <= peak(a)/R1 <= final('x<y')"])
+    assert list(needs.measures) == ["peak(a)", "rms(b*(t<1), 0.1, 0.5)", "final('x<y')"]
+    assert needs.sides(np.array([4.0, 1, 7]), {"E": 10}).tolist() == [30, 0, 2, 2, 7]
+
+
+@pytest.mark.parametrize("method", ["differences", "adjoint"])
+def test_the_lightest_bar_is_confirmed_on_a_new_mesh(tmp_path, method):
+    found = fsi_opt.optimize(
+        bar(tmp_path),
+        {"L": (1.5, 3), "H": (0.2, 0.8)},
+        tmp_path / "out",
+        minimize="L*H",
+        subject_to="final(tip_dx) <= 0.005",
+        method=method,
+    )
+    assert found["parameters"] == pytest.approx({"L": 1.5, "H": 0.3}, rel=1e-3)
+    assert found["at_bounds"] == ["L"] and found["checks"][0]["agrees"] and found["method"] == method
+    stored = json.loads((tmp_path / "out" / "optimum.json").read_text())
+    assert (stored["parameters"], stored["value"]) == (found["parameters"], pytest.approx(0.45, rel=1e-3))
+    first, check = (fsi_opt.Result(tmp_path / "out" / run).summary for run in ("runs/0001", found["run"]))
+    assert check["unknowns"]["solid"] < first["unknowns"]["solid"]
+    assert fsi_opt.load_case(tmp_path / "out" / "optimum.yaml").mesh.options["L"] == 1.5
+    assert "The outline at the start" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_failed_check_moves_a_bound(tmp_path, monkeypatch):
+    record = Runs._record
+
+    def failing_if_thin(self, evaluation, failure):
+        is_thin = evaluation.stage == "check" and evaluation.parameters["H"] < 0.3
+        record(self, evaluation, SolverError("No mesh.") if is_thin else failure)
+
+    monkeypatch.setattr(Runs, "_record", failing_if_thin)
+    found = fsi_opt.optimize(bar(tmp_path), {"H": (0.2, 0.8)}, tmp_path / "out", maximize="final(tip_dx)")
+    assert found["parameters"]["H"] == pytest.approx(0.35) and "H above 0.35" in found["warnings"][0]
+
+
+def test_stopping_resuming_and_replacing(tmp_path, caplog):
+    case, bounds, out = bar(tmp_path), {"E": (500, 2000)}, tmp_path / "out"
+    goal = Optimization(case, "E", None, [SOFTEST["subject_to"]], "auto", Options())
+    with pytest.raises(Stopped, match="--resume"):
+        run_study(
+            MPI.COMM_WORLD, case, goal, bounds, out, Options(), control=Control((out / "runs/0003").exists)
+        )
+    first = out / "runs" / "0001" / "history.csv"
+    written = first.stat().st_mtime_ns
+    with pytest.raises(InputError, match="not empty"):
+        fsi_opt.optimize(case, bounds, out, **SOFTEST)
+    with pytest.raises(InputError, match=r"(?s)--subject-to: was.*solid\.density: was"):
+        other = case.with_overrides({"solid.density": 2})
+        fsi_opt.optimize(other, bounds, out, minimize="E", subject_to="final(tip_dx) <= 1", resume=True)
+    with pytest.raises(Stopped, match="higher --max-runs"):
+        fsi_opt.optimize(case, bounds, out, **SOFTEST, resume=True, max_runs=4)
+    assert json.loads((out / "optimum.json").read_text())["status"] == "stopped"
+    found = fsi_opt.optimize(case, bounds, out, **SOFTEST, resume=True)
+    assert found["parameters"]["E"] == pytest.approx(800, rel=3e-4) and first.stat().st_mtime_ns == written
+    rows = list(csv.DictReader((out / "evaluations.csv").read_text().splitlines()))
+    assert [row["run"] for row in rows] == [f"runs/{path.name}" for path in sorted((out / "runs").iterdir())]
+
+    (out / "runs" / "0005" / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="among the files that a search writes"):
+        fsi_opt.optimize(case, bounds, out, **SOFTEST, start_from=out / "runs" / "0001", overwrite=True)
+    fsi_opt.optimize(case, {"E": (1000, 2000)}, out, **SOFTEST, overwrite=True)
+    assert [path.name for path in (out / "runs" / "0005").iterdir()] == ["notes.txt"]
+
+
+def test_anothers_files_are_not_replaced(tmp_path):
+    (tmp_path / "optimum.json").write_text("mine")
+    with pytest.raises(InputError, match=r"your optimum\.json"):
+        fsi_opt.optimize(bar(tmp_path), {"E": (500, 2000)}, tmp_path, **SOFTEST, overwrite=True)
+    assert (tmp_path / "optimum.json").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("bounds", "options", "message"),
+    [
+        ({"e": (1, 2)}, {}, "Did you mean 'E'"),
+        ({"E": (2, 1)}, {}, "lower one first"),
+        ({"E": (0, 1)}, {}, r"(?s)the bound 0 gives no valid case.*young_modulus"),
+        ({"h": (0.2, 0.4)}, {}, "is not a shape"),
+        ({"E": (1, 2)}, {"minimize": "final(tip_x)"}, "no column 'tip_x'. Did you mean"),
+        ({"E": (1, 2)}, {"subject_to": "final(tip_dx)"}, "compare two values"),
+        ({"E": (1, 2)}, {"subject_to": ()}, "reads a run's history"),
+        ({"E": (1, 2)}, {"maximize": "E"}, "Give one objective"),
+        ({"E": (1, 2)}, {"method": "adjiont"}, "Did you mean 'adjoint'"),
+        ({"E": (1, 2)}, {"agreement": 2}, "such as 0.02"),
+        ({"E": (1, 2)}, {"start_from": "nowhere"}, "no checkpoint"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(tmp_path, bounds, options, message):
+    with pytest.raises(InputError, match=message):
+        fsi_opt.optimize(bar(tmp_path), bounds, tmp_path / "out", **SOFTEST | options)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.long
+def test_a_poor_model_is_found_out_and_another_is_trained(tmp_path):
+    """This one has a single mode, and its range ends before the optimum."""
+    case, model = fork({"time.end": 0.48}), tmp_path / "model.h5"
+    poor = {"rom": {"ranges": {"E": [200, 400]}, "samples": 2, "validation_samples": 0, "pod_tolerance": 0.2}}
+    fsi_opt.train_model(case.with_overrides(poor), model)
+    content = model.read_bytes()
+    limit = fsi_opt.run(case.with_overrides({"parameters.E": 500}), tmp_path / "truth").history["A_dy"].max()
+    options = {"minimize": "E", "subject_to": f"peak(A_dy) <= {limit}", "model": model}
+    found = fsi_opt.optimize(case, {"E": (200, 800)}, tmp_path / "out", **options)
+    assert found["parameters"]["E"] == pytest.approx(500, rel=0.01)
+    assert found["checks"][0]["retrained"] == "models/1.h5" and found["checks"][-1]["agrees"]
+    assert fsi_opt.Result(tmp_path / "out" / found["run"]).history["A_dy"].max() <= 1.001 * limit
+    assert model.read_bytes() == content
+    fsi_opt.optimize(case, {"E": (200, 400)}, tmp_path / "out", maximize="peak(A_dy)", overwrite=True)
+    assert not (tmp_path / "out" / "models").exists()
+
+
+@pytest.mark.long
+def test_a_signal_stops_the_command_and_two_ranks_resume_it(tmp_path, cli):
+    (tmp_path / "fork.yaml").write_text(FORK)
+    # The two outlets share the flow equally if they are alike.
+    command = ["optimize", "fork.yaml", "--vary", "R1=1:5", "-o", "out", "--set", "time.end=0.4", "--json"]
+    command += ["--minimize", "(2*average(fluid_left_flow_rate) + average(bottom_flow_rate))**2"]
+    process = start_program(FSI_OPT, command, cwd=tmp_path)
+    while process.poll() is None and not (tmp_path / "out" / "runs" / "0002").exists():
+        time.sleep(0.01)
+    process.send_signal(signal.SIGTERM)
+    assert "--resume" in finish_program(process, status=4).stderr
+    found = json.loads(cli(*command, "--resume", ranks=2).stdout)
+    assert found["parameters"]["R1"] == pytest.approx(3, rel=0.01)
