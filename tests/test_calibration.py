@@ -151,7 +151,7 @@ def test_the_full_solver_and_a_model_find_the_same_parameters(tmp_path):
     )
     data = noisy(tmp_path / "data.csv", truth.history, ["A_dy", "bottom_pressure", "fluid_left_flow_rate"])
     bounds = {"E": (250, 600), "R1": (1.8, 3.2), "R2": (1.8, 3.2)}
-    rom = {"ranges": bounds, "samples": 4, "validation_samples": 0}
+    rom = {"ranges": bounds, "samples": 4, "validation_samples": 1}
     model = fsi_opt.train_model(fork({"rom": rom}), tmp_path / "model.h5")
     full = fsi_opt.calibrate(fork(), data, bounds, tmp_path / "full")
     reduced = fsi_opt.calibrate(fork(), data, bounds, tmp_path / "reduced", model=model)

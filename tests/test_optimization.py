@@ -164,7 +164,7 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, bounds, optio
 def test_a_poor_model_is_found_out_and_another_is_trained(tmp_path):
     """This one has a single mode, and its range ends before the optimum."""
     case, model = fork({"time.end": 0.48}), tmp_path / "model.h5"
-    poor = {"rom": {"ranges": {"E": [200, 400]}, "samples": 2, "validation_samples": 0, "pod_tolerance": 0.2}}
+    poor = {"rom": {"ranges": {"E": [200, 400]}, "samples": 2, "validation_samples": 1, "pod_tolerance": 0.2}}
     fsi_opt.train_model(case.with_overrides(poor), model)
     content = model.read_bytes()
     limit = fsi_opt.run(case.with_overrides({"parameters.E": 500}), tmp_path / "truth").history["A_dy"].max()

@@ -116,7 +116,9 @@ class Minimiser:
             if unit.tobytes() not in known:
                 path.append(unit.copy())
                 moves = np.abs(np.diff(path[-3:], axis=0)).max(axis=1)
-                if len(moves) == 2 and moves.max() < self._tolerance and self._is_feasible(unit):
+                # One short step may only be a poor guess of the curvature.
+                at_rest = moves[-1] < self._tolerance / 20 or moves.max() < self._tolerance
+                if len(moves) == 2 and at_rest and self._is_feasible(unit):
                     raise _Enough
                 known[unit.tobytes()] = self._derivatives(unit)
             return np.asarray(known[unit.tobytes()] / scales[:, None])

@@ -9,6 +9,7 @@ from time import perf_counter
 
 import numpy as np
 
+from fsi_opt.rom.methods import shapes_of
 from fsi_opt import interrupts
 from fsi_opt.analysis.search.journal import Evaluation, Outcome
 from fsi_opt.analysis.search.predictors import Bench, Predictor
@@ -51,7 +52,8 @@ def fitting_model(path: Path, case: Case, space: Space, domain: Domain | None) -
                 f"--vary {name}: {path} was trained from {model.ranges[name][0]:g} to "
                 f"{model.ranges[name][1]:g}, outside these bounds. Change them, or train another model."
             )
-    model.require_fit(case, domain)
+    if shapes_of(path, case) is None:  # which checks the geometry of a model over shapes
+        model.require_fit(case, domain)
     return model
 
 
