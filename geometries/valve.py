@@ -52,17 +52,29 @@ class Geometry(Builder):
         faces, ends = [], []
         for depth in (0, self.thickness):
             corner = start + BEND * self.reach + depth * tan(slope / 2)
-            controls = (start + depth / sin(slope), 0), (corner, height - depth), (start + self.reach, height - depth)
+            controls = (
+                (start + depth / sin(slope), 0),
+                (corner, height - depth),
+                (start + self.reach, height - depth),
+            )
             ends.append([point(x, wall + inwards * y) for x, y in controls])
             faces.append(geo.addBezier(ends[-1]))
         (front, _, lip), (back, _, under) = ends
         root, tip = geo.addLine(back, front), geo.addLine(lip, under)
         wetted = [faces[0], tip, -faces[1]]
-        return front, back, wetted, root, structured_surface([*wetted, root], ALONG * self._refinement, self._refinement)
+        return (
+            front,
+            back,
+            wetted,
+            root,
+            structured_surface([*wetted, root], ALONG * self._refinement, self._refinement),
+        )
 
     def draw(self) -> None:
         line, length, height = gmsh.model.geo.addLine, self.channel_length, self.channel_height
-        require_below("opening plus four thicknesses", self.opening + 4 * self.thickness, height, "the channel_height")
+        require_below(
+            "opening plus four thicknesses", self.opening + 4 * self.thickness, height, "the channel_height"
+        )
         require_below("thickness", self.thickness, self.reach / 8, "an eighth of the reach")
         require_below("position plus reach", self.position + self.reach, length, "the channel_length")
         sides, walls, roots, leaflets, corners = [], [], [], [], []

@@ -122,7 +122,9 @@ def test_columns_of_very_different_units_all_count(tmp_path):
     point, result = fitted(tmp_path, "pqd")
     for name, true in TRUTH.items():
         assert abs(point[name] - true) < 3 * result["standard_errors"][name] < 0.06 * true
-    drawn = np.loadtxt(tmp_path / "data.csv", delimiter=",")[:, 1:].T - [lumped(**TRUTH)[name] for name in "pqd"]
+    drawn = np.loadtxt(tmp_path / "data.csv", delimiter=",")[:, 1:].T - [
+        lumped(**TRUTH)[name] for name in "pqd"
+    ]
     assert list(result["noise"].values()) == pytest.approx(np.sqrt(np.mean(drawn**2, axis=1)), rel=0.1, abs=0)
     assert not (result["inseparable"] or result["undetermined"] or result["warnings"])
 

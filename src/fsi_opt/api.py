@@ -202,6 +202,23 @@ def sweep(
     return run_sweep(comm, _checked(case), values, Path(folder), model=_optional(model), start=start).rows
 
 
+def gradient(
+    case: Case,
+    objective: str,
+    wrt: str | Sequence[str] | None = None,
+    *,
+    model: PathName | None = None,
+    start_from: PathName | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dict[str, Any]:
+    """`fsi-opt gradient`. Returns the objective's `value`, and its `gradient` by each parameter."""
+    from fsi_opt.analysis.differentiation import differentiate
+
+    names = [wrt] if isinstance(wrt, str) else wrt
+    found = differentiate(_checked(case), comm, objective, names, _optional(model), _optional(start_from))
+    return found._asdict()
+
+
 def optimize(
     case: Case,
     bounds: Mapping[str, Sequence[float]],

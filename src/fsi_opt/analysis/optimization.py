@@ -25,8 +25,8 @@ _SURVEY_POINTS = 16
 #: In time, derivatives serve only with more parameters than this. With few, wide steps cost no more, and pass
 #: over the ripples that an oscillation's phase leaves in an objective.
 _FEW_PARAMETERS = 6
-#: The backward sweep for one measure, in runs.
-_SWEEP_COST = {True: 0.5, False: 2.0}
+#: What the backward sweep for one measure costs, in runs.
+_SWEEP_COST = 1.5
 #: The search keeps a constraint this many times closer than the check demands.
 _STRICTNESS = 4
 
@@ -101,7 +101,7 @@ class Optimization:
         if method == "auto":
             method = "differences"
             if not predictor.in_memory:
-                pays = len(names) > 1 + _SWEEP_COST[steady] * len(self.functionals)
+                pays = len(names) > 1 + _SWEEP_COST * len(self.functionals)
                 if predictor.noise > 1e-4 or (not steady and len(names) <= _FEW_PARAMETERS):
                     method = "derivative-free"
                 elif pays and predictor.adjoint_refusal(names) is None:

@@ -11,6 +11,7 @@ from fsi_opt.cli import (
     check,
     compare,
     converge,
+    gradient,
     init,
     optimize,
     ranks,
@@ -37,6 +38,7 @@ app.command()(check.check)
 app.command()(init.init)
 app.command()(report.report)
 app.command()(sweep.sweep)
+app.command()(gradient.gradient)
 app.command()(optimize.optimize)
 app.command()(optimize.calibrate)
 app.command()(converge.converge)

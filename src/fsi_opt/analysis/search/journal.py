@@ -47,7 +47,7 @@ class Evaluation:
     run: str | None = None
     values: list[float | None] | None = None
     failure: str | None = None
-    #: From the adjoint: the derivative of each measure by each parameter.
+    #: From the adjoint: the derivative of each measure by each parameter. Empty if that has failed.
     derivatives: list[list[float]] | None = field(default=None, repr=False)
 
     @property

@@ -9,7 +9,6 @@ from time import perf_counter
 
 import numpy as np
 
-from fsi_opt.rom.methods import shapes_of
 from fsi_opt import interrupts
 from fsi_opt.analysis.search.journal import Evaluation, Outcome
 from fsi_opt.analysis.search.predictors import Bench, Predictor
@@ -21,6 +20,7 @@ from fsi_opt.mesh.domain import Domain
 from fsi_opt.parallel import from_root
 from fsi_opt.parametric.batch import Point, at_point
 from fsi_opt.parametric.training import train_model
+from fsi_opt.rom.methods import shapes_of
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.surrogate import Surrogate
 from fsi_opt.store.columns import History

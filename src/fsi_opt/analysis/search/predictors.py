@@ -66,7 +66,7 @@ class Predictor(ABC):
 
     def adjoint_refusal(self, names: Sequence[str]) -> str | None:
         """Have `derivatives` use the adjoint from now on, or else say why it cannot."""
-        return "a model's runs are so short that differences serve"
+        return "with --model, derivatives are taken by differences"
 
     def derivatives(self, point: Point) -> np.ndarray | None:
         """(measures, parameters); None if they are left to differences."""

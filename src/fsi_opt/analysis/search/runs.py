@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -12,11 +13,11 @@ from mpi4py import MPI
 from fsi_opt.analysis.search.journal import CHECK, Evaluation
 from fsi_opt.analysis.search.predictors import Bench, Predictor
 from fsi_opt.case import Case
-from fsi_opt.errors import FsiError, InputError
+from fsi_opt.errors import FsiError, InputError, SolverError
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape, shape_parameters
 from fsi_opt.parallel import from_root
-from fsi_opt.parametric.batch import Batch, Job
+from fsi_opt.parametric.batch import Batch, Job, Point, at_point, describe
 from fsi_opt.simulation import starting
 from fsi_opt.solver import FullSolver
 from fsi_opt.store.checkpoint import read_record
@@ -24,6 +25,9 @@ from fsi_opt.store.files import WriteError
 from fsi_opt.store.history import read_history
 from fsi_opt.store.inputs import stored_case
 from fsi_opt.store.provenance import Provenance
+
+if TYPE_CHECKING:
+    from fsi_opt.analysis.gradient import Sensitivity
 
 log = logging.getLogger("fsi_opt")
 
@@ -80,6 +84,7 @@ class Runs(Predictor):
         """`shapes` change the mesh. With `deform`, they do so by moving its nodes wherever that works."""
         super().__init__(bench, stage, case if stage == CHECK else case.with_overrides(_LEAN))
         self._start_from, self._shapes, self._model = start_from, shapes, model
+        self._sensitivity: Sensitivity | None = None
         self._deform = deform and bool(shapes)
         tolerances = case.coupling.tolerance, case.time.tolerance or 0.0
         self.noise = max(*tolerances, _MESHING_NOISE if shapes and not deform else 1e-10)
@@ -157,4 +162,31 @@ class Runs(Predictor):
         )
 
     def adjoint_refusal(self, names: Sequence[str]) -> str | None:
-        return "not yet"
+        if self._model is not None:
+            return super().adjoint_refusal(names)
+        from fsi_opt.analysis.gradient import Sensitivity  # which is slow to import
+
+        morph = self._deforming.morph if self._deform else None
+        try:
+            self._sensitivity = Sensitivity(self.case, self.bench.comm, names, self._start_from, morph)
+        except InputError as refusal:
+            return str(refusal)
+        return None
+
+    def derivatives(self, point: Point) -> np.ndarray | None:
+        (evaluation,) = self.evaluate([point])
+        if self._sensitivity is not None and evaluation.derivatives is None:
+            log.info("Taking the gradient at %s", describe(point))
+            try:
+                with self._sensitivity.run(at_point(self.case, point)) as run:
+                    found = [run.gradient(each).gradient for each in self.bench.measurer.functionals]
+                evaluation.derivatives = [[each[name] for name in point] for each in found]
+            except WriteError:
+                raise
+            except (InputError, SolverError) as error:
+                log.info("%s Taking differences instead.", str(error).splitlines()[0])
+                evaluation.derivatives = []
+            self.bench.journal.save()
+        if evaluation.derivatives == []:
+            self._sensitivity = None
+        return np.array(evaluation.derivatives) if evaluation.derivatives else None
