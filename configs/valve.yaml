@@ -1,8 +1,8 @@
 # A check valve opens and closes under a pressure that changes its sign twice in each beat. SI units.
 parameters:
-  E: 8e6   # the leaflets' Young's modulus
-  P: 150   # the peak pressure, forwards and backwards
-  T: 0.8   # the length of a beat
+  E: 1.4e7   # the leaflets' Young's modulus
+  P: 150     # the peak pressure, forwards and backwards
+  T: 0.8     # the length of a beat
 
 mesh:
   geometry: valve
@@ -22,6 +22,7 @@ solid:
   density: 1100
   young_modulus: E
   poisson_ratio: 0.4
+  damping: {stiffness: 0.005}
   boundaries:
     roots: fixed
 

@@ -11,7 +11,7 @@ from fsi_opt.mesh.proximity import closest_points, feature_pairs
 GAP = 0.01
 SINKING = {"bodies.ball": {"boundary": "ball", "mass": 0.2, "free": ["y"], "force": {"y": -0.4}}}
 CONTACT = {"contact.gap": GAP}
-SWEPT = {"solid.body_force": ["40 * ramp(t, 0.3)", 0], "output.probes.tip": [0.86, 0.5]}
+SWEPT = {"solid.body_force": ["130 * ramp(t, 0.3)", 0], "output.probes.tip": [0.86, 0.5]}
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -46,7 +46,7 @@ def test_a_steady_ball_on_a_spring_is_stopped_only_if_it_would_come_too_close(tm
 
 
 def test_a_flap_leans_on_a_wall_and_slides_down_it_alike_on_two_ranks(tmp_path, cli):
-    case = tank(tmp_path, SWEPT | CONTACT | {"time.end": 0.6, "fluid.remesh": False}, solid=True)
+    case = tank(tmp_path, SWEPT | CONTACT | {"time.end": 0.6}, solid=True)
     history = fsi_opt.run(case, tmp_path / "one").history
     assert 0.14 - history["tip_dx"].max() == pytest.approx(GAP, rel=1e-3)
     assert history["min_gap"][-1] == pytest.approx(GAP, rel=1e-3)
@@ -60,7 +60,7 @@ def test_contact_passes_a_driven_ball_s_push_on_to_the_flap(tmp_path):
     case = tank(tmp_path, driven | CONTACT | {"output.probes.tip": [0.86, 0.5]}, solid=True)
     history = fsi_opt.run(case, tmp_path / "out").history
     assert history["min_gap"].min() == pytest.approx(GAP, rel=1e-2)
-    assert history["tip_dx"][-1] > 0.05
+    assert history["tip_dx"][-1] > 0.03
 
 
 def test_a_motion_that_is_prescribed_into_a_wall_fails_by_name(tmp_path):

@@ -35,6 +35,8 @@ VOLUME_DRIFT, LARGE_MOTION = 0.01, 0.1
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 #: A new size aims at this share of the tolerance. A longer one must have looked safe for so many steps.
 AIMED_ERROR, CALM_STEPS = 0.5, 3
+#: Loads that are still rising from rest are looked at so many of the history's steps ahead.
+FORESIGHT = 20
 #: The solid's error counts against at least this share of the way that the flow goes in `time.step`.
 STILL_SOLID = 0.1
 

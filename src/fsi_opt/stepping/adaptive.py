@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from fsi_opt import tuning
-from fsi_opt.discrete.point import Point
+from fsi_opt.discrete.point import Point, Step
 from fsi_opt.model.schemes import History
 from fsi_opt.parallel import total
 from fsi_opt.stepping.past import Past
@@ -26,6 +26,7 @@ class Planner:
         self.parts, self._calm = 1, 0
         #: The largest root mean squares so far, of the fluid's velocity and the solid's displacement.
         self._peaks = np.zeros(2)
+        self._foresees = True
 
     def error(self, past: Past, solution: Point) -> float:
         """The local error of a step over the tolerance, by Milne's device. Collective."""
@@ -41,7 +42,9 @@ class Planner:
         # A solid that hardly moves beside the flow does not set the step.
         floor = tuning.STILL_SOLID * self._peaks[0] * solution.step.coefficients.case.time.step
         scales = np.maximum(self._peaks, (1e-300, max(floor, 1e-300)))
-        return float((misses / scales).max() / self._tolerance)
+        onset = _onset(solution.step) if self._foresees else 1.0
+        self._foresees = onset < 1
+        return float(onset * (misses / scales).max() / self._tolerance)
 
     def judge(self, error: float, done: Fraction) -> bool:
         """Whether to accept the substep that began after the share `done` of a step. It sets the next."""
@@ -74,6 +77,26 @@ class Planner:
                 *map(math.floor, shared["planner"][:2]),
                 shared["planner"][2:],
             )
+
+
+def _onset(step: Step) -> float:
+    """The largest share that any load has reached of what it soon will be.
+
+    A motion that starts from rest is at first all error. It is measured against the size that it is heading for.
+    """
+    case, region = step.coefficients.case, next(iter(step.problem.parts.values())).region
+    loads = list(step.coefficients.expressions.values())
+    if step.problem.bodies:
+        if any(any(dict(each.initial_velocity).values()) or any(dict(each.initial_displacement).values()) for each in case.bodies.values()):
+            return 1.0
+        loads += [each for each in (*step.mechanics.force, *step.mechanics.motion) if each]
+    now, points = step.instant.time, region.outline.points[:: 1 + len(region.outline) // 20]
+    times = np.append(np.linspace(0, now, 20), now + case.time.step * np.arange(1, tuning.FORESIGHT + 1))
+    shares = []
+    for load in loads:
+        values = np.nan_to_num(np.abs(load(np.tile(points, (len(times), 1)), np.repeat(times, len(points)))))
+        shares += [values[: 20 * len(points)].max() / values.max()] if values.any() else []
+    return float(max(shares, default=1.0))
 
 
 def _local_error(history: History, step: float, value: np.ndarray, own: slice) -> np.ndarray:
