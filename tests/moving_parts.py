@@ -2,7 +2,7 @@
 
 from fsi_opt.case import case_from_dict
 
-#: A unit box with an open top. It has a round hole, and a flap that stands on its floor and leans to the right.
+#: A unit box with an open top. It has a round hole, and a flap on its floor that leans to the right.
 TANK = """
 Point(1) = {0, 0, 0}; Point(2) = {0.6, 0, 0}; Point(3) = {0.66, 0, 0}; Point(4) = {1, 0, 0};
 Point(5) = {1, 1, 0}; Point(6) = {0, 1, 0}; Point(7) = {0.8, 0.5, 0}; Point(8) = {0.86, 0.5, 0};

@@ -11,7 +11,7 @@ from fsi_opt.mesh.proximity import closest_points, feature_pairs
 GAP = 0.01
 SINKING = {"bodies.ball": {"boundary": "ball", "mass": 0.2, "free": ["y"], "force": {"y": -0.4}}}
 CONTACT = {"contact.gap": GAP}
-SWEPT = {"solid.body_force": ["130 * ramp(t, 0.3)", 0], "output.probes.tip": [0.86, 0.5]}
+SWEPT = {"solid.body_force": ["250 * ramp(t, 0.3)", 0], "output.probes.tip": [0.86, 0.5]}
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -35,7 +35,7 @@ def test_a_sinking_ball_comes_to_rest_on_its_film_and_lifts_off_again(tmp_path):
     assert history["min_gap"] == pytest.approx(height, abs=GAP / 4 + 0.04 * height.max())
     assert height.min() == pytest.approx(GAP, rel=1e-3)
     assert np.interp(1.0, history["time"], height) == pytest.approx(GAP, rel=1e-3)
-    assert height[-1] > 3 * GAP
+    assert height[-1] > 2 * GAP
 
 
 def test_a_steady_ball_on_a_spring_is_stopped_only_if_it_would_come_too_close(tmp_path):

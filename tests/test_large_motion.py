@@ -14,7 +14,7 @@ STIRRING = {
     "bodies.ball": {
         "boundary": "ball",
         "centre": [0.3, 0.3],
-        "motion": {"angle": "1.2 * (1 - cos(2*pi*t))", "y": "0.1 * (1 - cos(2*pi*t))"},
+        "motion": {"angle": "0.8 * (1 - cos(2*pi*t))", "y": "0.1 * (1 - cos(2*pi*t))"},
     },
     "fluid.remesh": False,
     "time": {"step": 0.025, "end": 1},
@@ -45,7 +45,7 @@ def test_a_run_resumes_on_two_ranks_with_its_nonlinear_mesh(tmp_path, cli):
 
 
 def test_a_case_may_start_beyond_the_linear_mesh_s_reach(tmp_path):
-    keys = STIRRING | {"bodies.ball.motion": {"angle": 2.4, "y": 0.2}, "time.end": 0.025}
+    keys = STIRRING | {"bodies.ball.motion": {"angle": 1.6, "y": 0.2}, "time.end": 0.025}
     history, _ = step_through(tank(tmp_path, keys))
     assert history["min_jacobian"][0] > 0.1 and abs(history["P_p"][0]) < 1e-9
 

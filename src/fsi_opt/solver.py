@@ -100,11 +100,14 @@ class FullSolver:
         self.test.forget()
         self.observer.forget()
         self._present: tuple[Past, Inspection] | None = None
-        if not (case.solid and case.solid.prestress):
+        if not ((case.solid and case.solid.prestress) or self.problem.origin.any()):
             self._begin()
 
     def _begin(self) -> tuple[Past, Inspection]:
-        """A prestress takes long to find and a restored state has its own, so it waits until it is needed."""
+        """A prestress takes long to find and a restored state has its own, so it waits until it is needed.
+
+        A mesh that was made on the way is always given a state.
+        """
         try:
             if self.case.solid and self.case.solid.prestress:
                 past, warnings = prestressed_start(self.problem, self.integrator)
@@ -219,6 +222,8 @@ class FullSolver:
         problem, iterations, size = self.problem, 0, None
         # The convergence test tells of values that are not finite.
         with self._predictor.guess(self.point, step.anchor is not None) as iterate, np.errstate(all="ignore"):
+            if not (careful or self._predictor.has_learnt or problem.steady):
+                iterate = self.past.coasted(step.time)
             if "fluid" in problem.parts or not step.held:
                 method = self._coupled if problem.interface and not step.held else self._single
                 try:

@@ -1,6 +1,6 @@
 """Terms computed by the loops of `kernels`, several times faster than by dolfinx's."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -11,12 +11,18 @@ from fsi_opt.algebra.sparse import Csr, locate
 from fsi_opt.discrete.integral import Dependence, Values
 from fsi_opt.discrete.spaces import Numbering, Space
 from fsi_opt.kernels.cell_loops import BATCH, DECLARATIONS, CellLoops, Seed, Shape
+from fsi_opt.kernels.recorder import Recorder
 from fsi_opt.kernels.reference import POSITION, ReferencePoints, quadrature
 from fsi_opt.kernels.tracing import trace
 from fsi_opt.mesh.region import Region
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.symbols import Written
 from fsi_opt.model.terms import VECTOR, Pointwise, Term
+
+#: A new mesh has the forms of the last one, and tracing them would take longer than all else that it needs.
+#: So recordings are kept by their form's signature, and the loops' sources by that and what they compute.
+_RECORDINGS: dict[Hashable, tuple[Recorder, list[int]]] = {}
+_SOURCES: dict[Hashable, str] = {}
 
 
 class Vectorised:
@@ -37,20 +43,45 @@ class Vectorised:
         aliases = {written.fields[name]: alias for name, alias in self._fields.items()}
         aliases |= {written.tests[name]: alias for name, alias in self._tests.items()}
         constants = {symbol: number for number, symbol in enumerate(written.constants.values())}
-        form = written.form
+        form = whole = written.form
         if isinstance(form, ufl.Form):
             form = sum((integral.integrand() for integral in form.integrals()), ufl.zero())
-        self._recording = trace(form, aliases, constants)
+        else:
+            whole = ufl.inner(form, form) * written.measure
+        # A signature numbers the symbols in the order in which they were made.
+        symbols = sorted(
+            [*aliases.items(), *constants.items()], key=lambda each: (type(each[1]) is int, each[0].count())
+        )
+        used = {*whole.coefficients(), *whole.constants()}
+        self._key = (
+            whole.signature(),
+            form.ufl_shape,
+            tuple(name for symbol, name in symbols if symbol in used),
+        )
+        if self._key not in _RECORDINGS:
+            _RECORDINGS[self._key] = trace(form, aliases, constants)
+        self._recording = _RECORDINGS[self._key]
         self._cells, self._sets, self._live = _batches(region, term.where)
 
+    @property
+    def _shapes(self) -> dict[str, Shape]:
+        return {alias: Shape(space.degree, space.width) for alias, space in self._spaces.items()}
+
     def _loops(self) -> CellLoops:
-        shapes = {alias: Shape(space.degree, space.width) for alias, space in self._spaces.items()}
-        return CellLoops(*self._recording, shapes, self._points)
+        return CellLoops(*self._recording, self._shapes, self._points)
+
+    def _source(self, loop: Callable[..., str], *arguments: object) -> str:
+        """What a method of CellLoops gives."""
+        points = self._points.cell_type, self._points.points.tobytes(), self._points.weights.tobytes()
+        key = self._key, tuple(self._shapes.items()), points, loop, repr(arguments)
+        if key not in _SOURCES:
+            _SOURCES[key] = loop(self._loops(), *arguments)
+        return _SOURCES[key]
 
     def vector(self, rows: Numbering) -> Callable[[Values, np.ndarray], None]:
         tests = [name for name in self._tests if name in rows.spaces]
         run = self._compile(
-            self._loops().vector([self._tests[name] for name in tests]), starts=_starts(rows, tests)
+            self._source(CellLoops.vector, [self._tests[name] for name in tests]), starts=_starts(rows, tests)
         )
         return lambda values, out: run(values, (), out)
 
@@ -71,7 +102,7 @@ class Vectorised:
             return np.hstack([start + space.width * space.cell_nodes[self._cells] for start, space in spaces])
 
         run = self._compile(
-            self._loops().matrix([self._tests[name] for name in tests], seeds),
+            self._source(CellLoops.matrix, [self._tests[name] for name in tests], seeds),
             starts=_starts(rows, tests),
             row_starts=pattern.indptr,
             offsets=locate(pattern, first_dofs(rows, tests), first_dofs(columns, trials)),
@@ -80,7 +111,7 @@ class Vectorised:
 
     def at_points(self) -> Callable[[Values], np.ndarray]:
         """A function that gives (quantities, points, cells)."""
-        run, count = self._compile(self._loops().values()), np.count_nonzero(self._live)
+        run, count = self._compile(self._source(CellLoops.values)), np.count_nonzero(self._live)
 
         def evaluate(values: Values) -> np.ndarray:
             out = np.empty((len(self._recording[1]), self._points.points.shape[1], len(self._cells)))

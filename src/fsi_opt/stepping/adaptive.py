@@ -82,12 +82,15 @@ class Planner:
 def _onset(step: Step) -> float:
     """The largest share that any load has reached of what it soon will be.
 
-    A motion that starts from rest is at first all error. It is measured against the size that it is heading for.
+    A motion that starts from rest is at first all error. It counts against the size that it heads for.
     """
     case, region = step.coefficients.case, next(iter(step.problem.parts.values())).region
     loads = list(step.coefficients.expressions.values())
     if step.problem.bodies:
-        if any(any(dict(each.initial_velocity).values()) or any(dict(each.initial_displacement).values()) for each in case.bodies.values()):
+        if any(
+            any(dict(each.initial_velocity).values()) or any(dict(each.initial_displacement).values())
+            for each in case.bodies.values()
+        ):
             return 1.0
         loads += [each for each in (*step.mechanics.force, *step.mechanics.motion) if each]
     now, points = step.instant.time, region.outline.points[:: 1 + len(region.outline) // 20]

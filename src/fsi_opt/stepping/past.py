@@ -67,6 +67,18 @@ class Past:
         bodies = [self.bodies.value] if self.bodies else []
         return np.concatenate([*(history.value for history in self.sides.values()), self.control, *bodies])
 
+    def coasted(self, time: float) -> np.ndarray:
+        """An iterate in which the solid and the bodies have kept their velocities until a time."""
+        histories = [*self.sides.values(), *([self.bodies] if self.bodies else [])]
+        ahead = [
+            each.value + (time - self.time) * each.rate
+            if isinstance(each, Motion) and each.step
+            else each.value
+            for each in histories
+        ]
+        ahead.insert(len(self.sides), self.control)
+        return np.concatenate(ahead)
+
     def shifts(self, problem: Problem) -> History:
         """The history of `Point.shift`. Collective."""
         solid, bodies = self.sides.get("solid", self.sides["fluid"]), self.bodies

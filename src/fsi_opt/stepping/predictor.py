@@ -34,6 +34,11 @@ class Predictor:
         """Begin anew, as after a jump or a change of the step."""
         self._series.forget()
 
+    @property
+    def has_learnt(self) -> bool:
+        """Whether it has seen a step since it began anew."""
+        return self._series.has_learnt
+
     @contextmanager
     def guess(self, last: Point, nonlinear: bool = False) -> Iterator[np.ndarray]:
         """The iterate that is expected after the `last` accepted. Collective.
@@ -76,6 +81,10 @@ class LinearPrediction:
         self._candidates = np.zeros((len(PREDICTOR_ORDERS), 0))
         self._misses = -1e-9 * np.sign(PREDICTOR_ORDERS)
         self._shares = np.zeros(0)
+
+    @property
+    def has_learnt(self) -> bool:
+        return self._count > 0
 
     def change(self) -> np.ndarray:
         """The expected change over the next step."""
