@@ -13,8 +13,8 @@ from fsi_opt.mesh.geo_constants import geo_constants
 if TYPE_CHECKING:
     from fsi_opt.mesh.anchors import Drawing
 
-#: The relative change of a parameter that shows whether it moves a script's geometry.
-_NUDGE = 1e-5
+#: The relative and the least change of a parameter that show whether it moves a script's geometry.
+_NUDGE, _LEAST_NUDGE = 1e-5, 1e-9
 
 
 def mesh_parameters(case: Case) -> list[str]:
@@ -75,7 +75,7 @@ def _is_shape(case: Case, name: str) -> bool:
     if case.mesh.geometry:
         return any(f"mesh.options.{option}" in uses for option in bundled(case).geometry.dimensions)
     value = case.parameters[name]
-    nudged = with_parameter(case, name, value + _NUDGE * (abs(value) or 1e-2))
+    nudged = with_parameter(case, name, value + max(_NUDGE * abs(value), _LEAST_NUDGE))
     for (_, here), (_, there) in zip(drawings(case), drawings(nudged), strict=True):
         (topology, before), (other, after) = in_gmsh(sample, here), in_gmsh(sample, there)
         if topology != other or np.abs(after - before).max(initial=0) > 1e-13 * np.abs(before).max(initial=0):
