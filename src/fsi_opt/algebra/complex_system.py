@@ -19,7 +19,7 @@ def in_parts(real_map: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarr
 
 
 class ComplexFactors:
-    """Solves with a complex matrix as with a real one, in which a + ib is the block [a −b; b a]. Collective."""
+    """Solves with a complex matrix as a real one, in which a + ib is the block [a −b; b a]. Collective."""
 
     def __init__(self, solver: LinearSolver, pattern: SharedMatrix, values: np.ndarray) -> None:
         """`values` take the place of `pattern.local.data`."""

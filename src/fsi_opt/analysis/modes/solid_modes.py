@@ -1,0 +1,157 @@
+"""The modes that move the solid most, with damping or in a fluid. Every function is collective.
+
+The solid is let go from each of its slowest shapes. A Krylov space that starts from that state splits it
+into modes, and the shift moves to those that take the largest share of the motion.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fsi_opt.analysis.modes.estimates import ACCEPTABLE, TOLERANCE, Eigenmode, Estimates, distinct, estimates
+from fsi_opt.analysis.modes.krylov import norm
+from fsi_opt.analysis.modes.pencil import Pencil, Resolvent
+from fsi_opt.analysis.modes.shapes import Shape
+
+log = logging.getLogger("fsi_opt")
+
+#: The most vectors at a shape's first shift, and at each of at most so many that follow an estimate.
+_FIRST_VECTORS, _VECTORS, _SHIFTS = 16, 20, 2
+#: A mode is the solid's own from this share of the motion on, and explains the motion from the second.
+_OWN, _WHOLE = 0.1, 0.7
+#: So many of a shape's first estimates are followed, if they promise this much of the best mode's merit.
+_LEADS, _WORTH = 3, 0.3
+
+
+class _Find(NamedTuple):
+    mode: Eigenmode
+    #: The number of the shape that it came from, and how well it suits that.
+    shape: int
+    merit: float
+
+
+def solid_modes(pencil: Pencil, shapes: Sequence[Shape], count: int) -> list[Eigenmode]:
+    """First the mode that best suits each shape, then the others that were met, by falling merit."""
+    search, correction = _Search(pencil), 1.0
+    for number, shape in enumerate(shapes):
+        guess = correction * abs(shape.eigenvalue)
+        if pencil.comm.rank == 0:
+            log.info("Finding mode %d of %d, near %.3g Hz.", number + 1, len(shapes), guess / (2 * np.pi))
+        best = search.release(number, _real(pencil, shape), guess, -(-count // len(shapes)))
+        # The shapes' frequencies are estimates that tend to err alike.
+        if best and best.share > _WHOLE / 2 and best.eigenvalue.imag:
+            correction = np.clip(abs(best.eigenvalue / shape.eigenvalue), 0.7, 1.5)
+    finds, own = sorted(search.finds, key=lambda find: -find.merit), dict[int, Eigenmode]()
+    for mode, number, _ in finds:
+        if number not in own and len(distinct(pencil, [*own.values(), mode])) > len(own):
+            own[number] = mode
+    largest = sorted((find.mode for find in finds), key=lambda mode: -_merit(mode.eigenvalue, mode.share))
+    return distinct(pencil, [*own.values(), *largest])
+
+
+def with_share(pencil: Pencil, shapes: Sequence[Shape], mode: Eigenmode) -> Eigenmode:
+    """A mode that was found in another way, with its share."""
+    resolvent, share = Resolvent(pencil, mode.eigenvalue * (1 + 1e-5)), 0.0
+    for shape in shapes:
+        *_, each = estimates(resolvent, resolvent.state(_real(pencil, shape)), 3)
+        share = max(share, each.shares()[np.abs(each.eigenvalues - mode.eigenvalue).argmin()])
+    return replace(mode, share=float(share))
+
+
+def chosen(modes: Sequence[Eigenmode], count: int) -> list[Eigenmode]:
+    """The first `count`, except that one of the solid's own that grows is never passed over."""
+    return sorted(modes, key=lambda mode: not (mode.grows and mode.share > _OWN))[:count]
+
+
+def _merit(eigenvalue: np.ndarray | complex, share: np.ndarray | float) -> np.ndarray:
+    """About the height of a mode's resonance. Heavily damped ones come in crowds whose shares cancel."""
+    damping_ratio = np.maximum(-np.real(eigenvalue), 0) / np.maximum(np.abs(eigenvalue), 1e-300)
+    return np.asarray(np.minimum(share, 1) / (0.1 + damping_ratio))
+
+
+def _real(pencil: Pencil, shape: Shape) -> np.ndarray:
+    """An iterate with a real unit shape. Those of a conjugate pair differ."""
+    real = shape.shape.real + shape.shape.imag
+    return pencil.iterate("solid", real / norm(pencil.comm, real)) + 0j
+
+
+class _Search:
+    """Keeps the modes found, and the last factorisation, which may serve the next shape too."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil, self.finds = pencil, list[_Find]()
+        self._resolvent: Resolvent | None = None
+
+    def release(self, number: int, iterate: np.ndarray, guess: float, wanted: int) -> Eigenmode | None:
+        """Find `wanted` modes or more in the motion from a displacement, and return the best."""
+        self._number, self._iterate, self._guess = number, iterate, guess
+        each = self._estimates(guess * (0.1 + 1j), 0.2, _FIRST_VECTORS)
+        promises, done = self._promises(each), each.within(ACCEPTABLE)
+        leads = [(promises[i], each.eigenvalues[i]) for i in np.argsort(-promises) if not done[i]]
+        for promise, lead in leads[: _LEADS + wanted - 1]:
+            own = self._own()
+            enough = len(own) >= wanted and (own[0].mode.share > _WHOLE or promise < _WORTH * own[0].merit)
+            if enough or not promise:
+                break
+            if all(abs(lead - find.mode.eigenvalue) > 0.03 * abs(lead) for find in own):
+                self._follow(lead)
+        return next((find.mode for find in self._own()), None)
+
+    def _own(self) -> list[_Find]:
+        """The present shape's distinct finds, the best first."""
+        finds = sorted((each for each in self.finds if each.shape == self._number), key=lambda f: -f.merit)
+        kept = distinct(self._pencil, [find.mode for find in finds])
+        return [find for find in finds if any(find.mode is mode for mode in kept)]
+
+    def _follow(self, lead: complex) -> None:
+        for _ in range(_SHIFTS):
+            # Not on the estimate itself, where the equations may be singular.
+            each = self._estimates(lead + 1e-3 * max(abs(lead), self._guess / 10), 0.0, _VECTORS, lead)
+            best = self._best(each, lead)
+            if each.within(ACCEPTABLE)[best]:
+                return
+            lead = each.eigenvalues[best]
+
+    def _estimates(self, shift: complex, slack: float, most: int, lead: complex | None = None) -> Estimates:
+        """At a shift, or within some slack of it, until the best has converged. Those that have are kept."""
+        if self._resolvent is None or abs(self._resolvent.shift - shift) > slack * abs(shift):
+            self._resolvent = None  # which frees its memory first
+            self._resolvent = Resolvent(self._pencil, complex(shift))
+        for each in estimates(self._resolvent, self._resolvent.state(self._iterate), most):
+            best = self._best(each, lead)
+            if each.within(TOLERANCE)[best]:
+                break
+            # A clear winner that is slow to converge here is better followed.
+            clear = each.within(1e-3)[best] and each.shares()[best] > _WHOLE
+            if lead is None and clear and each.size >= 8 and not each.within(ACCEPTABLE)[best]:
+                break
+        log.debug(
+            "%d vectors at %s: %s, error %.1e, share %.2f",
+            each.size,
+            f"{self._resolvent.shift:.4g}",
+            f"{each.eigenvalues[best]:.5g}",
+            each.errors[best],
+            each.shares()[best],
+        )
+        promises = self._promises(each) * each.within(ACCEPTABLE)
+        good = np.argsort(-promises)[: min(4, np.count_nonzero(promises > 1e-4))]
+        modes = each.modes(good, each.shares())
+        self.finds += [_Find(mode, self._number, promises[i]) for i, mode in zip(good, modes, strict=True)]
+        return each
+
+    def _best(self, each: Estimates, lead: complex | None) -> int:
+        """The most promising estimate, or that which a lead most likely stood for."""
+        distances = 1.0 if lead is None else np.abs(each.eigenvalues - lead) / abs(lead) + 0.01
+        return int((self._promises(each) / distances**2).argmax())
+
+    def _promises(self, each: Estimates) -> np.ndarray:
+        """The estimates' merits, less for their errors and for lying far from the shape's frequency."""
+        sizes = np.abs(each.eigenvalues)
+        # Another position or volume is another steady state, and no motion.
+        moves = sizes > each.errors * each.within(1e-3) + 1e-7 * self._guess
+        remoteness = np.minimum(np.abs(np.log(sizes / self._guess + 1e-300)), 1.5)
+        discount = (1 + 5 * each.errors / each.scales) * (1 + 3 * remoteness**2)
+        return np.asarray(each.is_upper * moves * _merit(each.eigenvalues, each.shares()) / discount)
