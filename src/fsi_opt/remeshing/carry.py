@@ -10,7 +10,7 @@ from fsi_opt.model.schemes import History
 from fsi_opt.parallel import Distributed
 from fsi_opt.remeshing.flow import FlowTransfer, Positions
 from fsi_opt.remeshing.fluid_mesh import FluidMesh
-from fsi_opt.remeshing.mesher import Renewal
+from fsi_opt.remeshing.joining import Renewal
 from fsi_opt.remeshing.state import gathered, scattered
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State

@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from fsi_opt.mesh.shapes import number_entities
+from fsi_opt.remeshing import tuning
 
 
 def grown(
@@ -17,6 +18,15 @@ def grown(
         touched = np.zeros(vertices.max() + 1, dtype=bool)
         touched[vertices[chosen]] = True
         chosen = chosen | (touched[vertices].any(axis=1) & np.logical_not(spared))
+    return chosen
+
+
+def without_islands(vertices: np.ndarray, chosen: np.ndarray, at_outline: np.ndarray) -> np.ndarray:
+    """The mask, with the small groups of cells added that it cuts off from the outline."""
+    if len(others := np.flatnonzero(~chosen)):
+        labels, chosen = pieces(vertices[others]), chosen.copy()
+        is_island = (np.bincount(labels) <= tuning.ISLAND) & (np.bincount(labels, at_outline[others]) == 0)
+        chosen[others[is_island[labels]]] = True
     return chosen
 
 

@@ -10,7 +10,7 @@ from fsi_opt.mesh.shapes import node_corners
 from fsi_opt.model.schemes import History
 from fsi_opt.remeshing.divergence import cell_rule, divergence_matrix, mass_matrix, nearest_change
 from fsi_opt.remeshing.fluid_mesh import FluidMesh
-from fsi_opt.remeshing.mesher import Renewal
+from fsi_opt.remeshing.joining import Renewal
 from fsi_opt.remeshing.transfer import Locator
 
 
@@ -33,7 +33,7 @@ class FlowTransfer:
         mesh, dimension = renewal.mesh, held.shape[1]
         self._shapes, weights = cell_rule(mesh.cell_type, mesh.points, mesh.cells)
         self._mass = mass_matrix(self._shapes, weights, mesh.cells)
-        changed = slice(-renewal.new_cells if old.cell_type == mesh.cell_type else None, None)
+        changed = renewal.changed | (old.cell_type != mesh.cell_type)
         self._changed, self._weights = mesh.cells[changed], weights[changed]
         #: The vertices whose equation of continuity is the same on both meshes.
         self._untouched = np.ones(mesh.cells[:, : dimension + 1].max() + 1, dtype=bool)

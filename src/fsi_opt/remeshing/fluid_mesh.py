@@ -7,8 +7,9 @@ import numpy as np
 
 from fsi_opt.mesh.contents import Block
 from fsi_opt.mesh.domain import Domain, RegionMesh
-from fsi_opt.mesh.shapes import SIMPLICES, basix_order, element, facet_corners, number_entities
+from fsi_opt.mesh.shapes import SIMPLICES, basix_order, element, facet_corners, facet_nodes, number_entities
 from fsi_opt.mesh.split import simplex, split_cells
+from fsi_opt.remeshing import tuning
 from fsi_opt.remeshing.quality import measure
 
 
@@ -31,6 +32,21 @@ class FluidMesh:
     @property
     def cell_type(self) -> str:
         return simplex(self.points.shape[1])
+
+    @property
+    def is_thin(self) -> np.ndarray:
+        """A mask of the first mesh's cells that are thin on purpose, as in a boundary layer."""
+        return np.asarray(self.is_first & (self.made[:, 0] < tuning.THIN[self.points.shape[1]]))
+
+    def nodes_of(self, sides: np.ndarray) -> np.ndarray:
+        """Those of facets that are given as (cell, local facet)."""
+        return np.take_along_axis(self.cells[sides[:, 0]], facet_nodes(self.cell_type)[sides[:, 1]], axis=1)
+
+    def numbers_of_first(self, count: int) -> np.ndarray:
+        """For each of the first mesh's `count` nodes, its number here, or -1."""
+        numbers, remaining = np.full(count, -1), np.flatnonzero(self.first_nodes >= 0)
+        numbers[self.first_nodes[remaining]] = remaining
+        return numbers
 
     @classmethod
     def of(cls, first: RegionMesh) -> "FluidMesh":
@@ -71,10 +87,8 @@ class FluidMesh:
             unassigned=self.outline[self.facets_among(first, first.unassigned)],
             displaced=self.displaced,
         )
-        numbers, remaining = np.full(len(first.points), -1), np.flatnonzero(self.first_nodes >= 0)
-        numbers[self.first_nodes[remaining]] = remaining
         pairs = domain.interface_nodes.copy()
-        pairs[:, 0] = numbers[pairs[:, 0]]
+        pairs[:, 0] = self.numbers_of_first(len(first.points))[pairs[:, 0]]
         # A probe in the fluid looks for its cell by itself.
         probes = {
             name: replace(site, cell=0) if site.region == "fluid" else site

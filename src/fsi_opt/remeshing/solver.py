@@ -27,7 +27,8 @@ from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import Grid, State
 
 if TYPE_CHECKING:
-    from fsi_opt.remeshing.mesher import Mesher, Renewal
+    from fsi_opt.remeshing.joining import Renewal
+    from fsi_opt.remeshing.mesher import Mesher
 
 log = logging.getLogger("fsi_opt")
 _PLACE = re.compile(r"near \((.*?)\) in the undeformed mesh")

@@ -18,6 +18,10 @@ POOR = {2: 0.4, 3: 0.2}
 THIN = {2: 0.6, 3: 0.3}
 #: The layers of sound cells that are replaced around the worn ones, in one attempt after another.
 LAYERS = (1, 2, 4)
+#: So many layers of the user's cells follow a moving boundary rigidly, and boundary layers besides.
+RIGID_LAYERS = 2
+#: Sound cells that a cavity encloses are replaced with it, unless they are more than so many.
+ISLAND = 30
 #: A flat boundary's facet that has not moved is kept if it is within this factor of the wanted size.
 FACET_MISFIT = 2.0
 #: The bounds on how fast the cells' size grows with the distance from a moving boundary.
