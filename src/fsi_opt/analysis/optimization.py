@@ -29,6 +29,8 @@ _FEW_PARAMETERS = 6
 _SWEEP_COST = 1.5
 #: The search keeps a constraint this many times closer than the check demands.
 _STRICTNESS = 4
+#: A measure that is near zero at the optimum is judged against this share of its extent over the search.
+_LEAST_SCALE = 0.1
 
 
 class Optimization:
@@ -106,7 +108,7 @@ class Optimization:
                     method = "derivative-free"
                 elif pays and predictor.adjoint_refusal(names) is None:
                     method = "adjoint"
-        self._method = method
+        self._method, self._extremes = method, []
 
     def search(self, response: Response, start: np.ndarray, runs: int, nearby: bool) -> Found:
         start, cheap = response.working_start(start), response.predictor.in_memory
@@ -125,11 +127,9 @@ class Optimization:
 
         tolerance = self._options.tolerance / (10 if cheap else 1)
         minimiser = Minimiser(response, Programme(values, self._needs.equalities, slack), tolerance, runs)
-        if cheap:
-            minimiser.try_all([start, *response.spread(_SURVEY_POINTS * len(start))])
-            start = minimiser.best().unit
-        minimiser.try_all([start])
+        minimiser.try_all([start, *(response.spread(_SURVEY_POINTS * len(start)) if cheap else ())])
         self._note_extremes(response)
+        start = minimiser.best().unit
         method = minimiser.cobyqa if self._method == "derivative-free" else minimiser.slsqp
         method(start, *([max(4 * tolerance, 0.05)] if nearby and not cheap else []))
         self._note_extremes(response)
@@ -157,7 +157,7 @@ class Optimization:
         """Each measure is judged, not the objective: the square of a misfit would hide a model's error."""
         predicted, point = response.known(found.unit), response.space.point(found.unit)
         extents = (self._extremes[1] - self._extremes[0])[: len(full)]
-        scales = np.maximum(np.maximum(np.abs(full), extents), np.finfo(float).tiny)
+        scales = np.maximum(np.maximum(np.abs(full), _LEAST_SCALE * extents), np.finfo(float).tiny)
         differences = np.minimum(np.abs(full - predicted) / scales, 1e6)
         agrees = bool(differences.max() <= self._options.agreement)
         expected, actual = (self._needs.sides(measures, point) for measures in (predicted, full))

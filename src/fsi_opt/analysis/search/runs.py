@@ -15,9 +15,11 @@ from fsi_opt.analysis.search.predictors import Bench, Predictor
 from fsi_opt.case import Case
 from fsi_opt.errors import FsiError, InputError, SolverError
 from fsi_opt.mesh.domain import Domain
+from fsi_opt.mesh.load import load_domain
 from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape, shape_parameters
 from fsi_opt.parallel import from_root
 from fsi_opt.parametric.batch import Batch, Job, Point, at_point, describe
+from fsi_opt.rom.methods import shapes_of
 from fsi_opt.simulation import starting
 from fsi_opt.solver import FullSolver
 from fsi_opt.store.checkpoint import read_record
@@ -91,14 +93,15 @@ class Runs(Predictor):
 
     @cached_property
     def _batch(self) -> Batch:
-        return Batch(self.bench.comm, self.case, self.bench.control)
+        shapes = None if self._model is None else shapes_of(self._model, self.case)
+        return Batch(self.bench.comm, self.case, self.bench.control, shapes.morph if shapes else False)
 
     @cached_property
     def _deforming(self) -> Batch:
         """Without the drift that imitates gmsh, results are smoothest in the parameters."""
-        batch = Batch(self.bench.comm, self.case, self.bench.control, deform=True)
-        batch.morph = Morph(self.case, batch.domain, drift=False)
-        return batch
+        comm = self.bench.comm
+        morph = Morph(self.case, from_root(comm, lambda: load_domain(self.case)), drift=False)
+        return Batch(comm, self.case, self.bench.control, morph)
 
     def start_of(self, evaluation: Evaluation) -> Path | None:
         """The run that this one starts from on a mesh of its own."""
