@@ -296,6 +296,25 @@ def converge(
     return study
 
 
+def modes(
+    case: Case,
+    folder: PathName | None = None,
+    *,
+    count: int | None = None,
+    onset: tuple[str, float, float] | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dict[str, Any]:
+    """`fsi-opt modes`, with `onset` as (NAME, A, B). Returns modes.json's contents; a folder is optional."""
+    from fsi_opt.analysis.modes.onset import Range
+    from fsi_opt.analysis.modes.results import find_modes, require_onset
+
+    span, start = onset and Range(*onset), start_mode(False, overwrite)
+    result = find_modes(comm, _checked(case), _optional(folder), count=count, onset=span, start=start)
+    require_onset(result)
+    return result
+
+
 def compare(run: PathName, reference: PathName, *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Comparison":
     """`fsi-opt compare`: the relative errors `fluid`, `solid` and, by column, `quantities`."""
     from fsi_opt.rom.compare import compare_runs

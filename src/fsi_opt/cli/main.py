@@ -13,6 +13,7 @@ from fsi_opt.cli import (
     converge,
     gradient,
     init,
+    modes,
     optimize,
     ranks,
     report,
@@ -39,6 +40,7 @@ app.command()(init.init)
 app.command()(report.report)
 app.command()(sweep.sweep)
 app.command()(gradient.gradient)
+app.command()(modes.modes)
 app.command()(optimize.optimize)
 app.command()(optimize.calibrate)
 app.command()(converge.converge)
