@@ -14,6 +14,7 @@ import fsi_opt  # Before NumPy, which it limits to one thread.
 
 # isort: split
 import full_order
+import motion
 import projection
 import reduced
 import scaling
@@ -30,6 +31,7 @@ BENCHMARKS = {
         *(scaling.krylov_coarse, scaling.krylov_medium, scaling.krylov_fine, scaling.iterative),
         *(scaling.million, scaling.growth),
         *(scaling.ranks_turek, scaling.ranks_fsi3, scaling.ranks_bifurcation),
+        *(motion.valve, motion.adaptive),
         *(full_order.coupling, full_order.start_up, full_order.long_run),
         *(reduced.rom_beam, reduced.rom_cycle, reduced.rom_flag, reduced.rom_tube, verdicts.verdicts),
         *(projection.paper_beam, projection.paper_tube),
