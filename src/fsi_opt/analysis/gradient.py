@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 from mpi4py import MPI
@@ -32,8 +33,12 @@ from fsi_opt.store.columns import History
 
 log = logging.getLogger("fsi_opt")
 
-#: No looser `coupling.tolerance` is used, for the run or for its adjoint; and no tighter one for the latter.
-_LOOSEST, _TIGHTEST = 1e-6, 1e-10
+#: The run's `coupling.tolerance` is at most this. At 1e-6, a small derivative was off by 4e-5 of itself.
+_LOOSEST = 1e-8
+#: The adjoint's is this many times the run's, as its equations are linear, but no less than the second.
+_SLACK, _TIGHTEST = 10, 1e-10
+#: With more unknowns than this, the run's factors and the adjoint's are not kept at the same time.
+_MANY_UNKNOWNS = 100_000
 #: The keys that set the times and the formulas of the steps.
 _STEPPING = ("time.step", "time.end", "solid.newmark", "solid.release_time")
 #: The difference between a parameter's value and a twin's: over `Morph.step`, or else over that value.
@@ -71,9 +76,6 @@ class Sensitivity:
         #: The parameters that gradients are taken by.
         self.wrt = self._choose(wrt)
         self._built_in = [name for name in self.wrt if _is_built_in(case, name)]
-        if self._built_in and self._source and case.solid and case.solid.prestress:
-            name = self._built_in[0]
-            raise Unsupported(f"With --from and solid.prestress, there is no derivative by '{name}'.")
         self._solver: RecordingSolver | None = None
         self._adjoint: Adjoint | None = None
 
@@ -108,13 +110,15 @@ class Sensitivity:
             self._comm, lambda: morph and name in morph.parameters
         ):
             raise not_a_shape(case, name)
+        if self._source and case.solid and case.solid.prestress and _is_built_in(case, name):
+            raise Unsupported(f"With --from and solid.prestress, the adjoint has no derivative by '{name}'.")
         derivative(case, name)
 
     @contextmanager
     def run(self, case: Case | None = None, objectives: Sequence[Objective] = ()) -> Iterator["Run"]:
         """Run the case, or the same at other parameters. May raise SolverError or Stopped.
 
-        The columns of `objectives` are checked before the first step.
+        Given the `objectives` that will be differentiated, it refuses what it can before the first step.
         """
         case = case or self.case
         if case.coupling.tolerance > _LOOSEST:
@@ -130,8 +134,14 @@ class Sensitivity:
             adjoint.columns.require(objective.columns)
         # They take a moment, and a run may be wanted for its history alone.
         variations = cache(lambda: [self._variation(solver.problem, case, name) for name in self._built_in])
+        if objectives:
+            variations()
+        if is_large := sum(solver.unknowns.values()) > _MANY_UNKNOWNS:
+            adjoint.release()
         with closing(Trajectory(self._comm)) as trajectory:
             forward = ForwardRun(solver, trajectory, self._source, self._progress)
+            if is_large:
+                solver.release()
             yield Run(forward, adjoint, self.wrt, variations, self._progress)
 
     def _start(self, case: Case) -> tuple[RecordingSolver, Adjoint]:
@@ -161,7 +171,7 @@ class Sensitivity:
             moved = with_parameter(case, name, at)
             return Twin(problem, moved, on_root(self._comm, lambda: morph and morph.domain(moved)))
 
-        low, high = value - step, value + step
+        low, high = (at if _is_allowed(case, name, at) else value for at in (value - step, value + step))
         variation = Variation(problem, name, twin(low), twin(high), high - low)
         if variation.changes_constraints and case.solid and case.solid.prestress:
             raise Unsupported(
@@ -192,7 +202,7 @@ class Run:
         found, adjoint = functional(self.history, self.case), self._adjoint
         by_history = {name: weights for name, weights in found.by_history.items() if np.any(weights)}
         adjoint.columns.require(by_history)
-        tolerance = max(self.case.coupling.tolerance, _TIGHTEST)
+        tolerance = max(_SLACK * self.case.coupling.tolerance, _TIGHTEST)
         ledger = Ledger(
             adjoint, self._forward.integrator.coefficients, self._wrt, self._variations(), tolerance
         )
@@ -202,19 +212,18 @@ class Run:
 
 
 def _refuse_features(case: Case) -> None:
-    refusals: dict[tuple[str, ...], object] = {
-        ("contact",): case.contact,
-        ("coupling", "regularization"): case.coupling.regularization,
-    }
+    def refuse(*key: str, beside: str = "") -> NoReturn:
+        raise Unsupported(str(case.error(key, f"the adjoint does not cover this{beside}.")))
+
+    if case.contact:
+        refuse("contact")
+    if case.coupling.regularization:
+        refuse("coupling", "regularization")
     if case.solid and case.solid.prestress and case.fluid:
-        refusals["bodies",] = case.bodies
-        refusals["fluid", "initial_velocity"] = case.fluid.initial_velocity and not case.time.steady
-    for number, (key, is_used) in enumerate(refusals.items()):
-        if is_used:
-            message = "the adjoint does not cover this" + (
-                " together with solid.prestress." if number > 1 else "."
-            )
-            raise Unsupported(str(case.error(key, message)))
+        if case.bodies:
+            refuse("bodies", beside=" together with solid.prestress")
+        if case.fluid.initial_velocity and not case.time.steady:
+            refuse("fluid", "initial_velocity", beside=" together with solid.prestress")
 
 
 def _is_built_in(case: Case, name: str) -> bool:
@@ -223,6 +232,15 @@ def _is_built_in(case: Case, name: str) -> bool:
     keys += [".".join(key) for key in (case.solid.fibre_keys if case.solid else ())]
     keys += [f"bodies.{body}.{key}" for body in case.bodies for key in ("centre", "axis")]
     return any(is_within(use, key) for use in case.parameter_uses(name) for key in keys)
+
+
+def _is_allowed(case: Case, name: str, value: float) -> bool:
+    """A parameter may be at the bound of a key."""
+    try:
+        with_parameter(case, name, value)
+    except InputError:
+        return False
+    return True
 
 
 def _is_nominal(morph: Morph, case: Case) -> bool:

@@ -10,7 +10,7 @@ from fsi_opt.discrete.assembly import Assembly
 from fsi_opt.discrete.integral import Values
 from fsi_opt.discrete.spaces import Numbering
 from fsi_opt.discrete.vectorised import Vectorised
-from fsi_opt.kernels.cell_loops import DECLARATIONS
+from fsi_opt.kernels.cell_loops import DECLARATIONS, CellLoops
 from fsi_opt.kernels.reference import POSITION, ReferencePoints
 from fsi_opt.model.terms import Pointwise, Term
 from fsi_opt.timing import section
@@ -36,8 +36,8 @@ class Reverse(Vectorised):
         aliases = {POSITION: POSITION, **self._fields}
         fields = [name for name in aliases if name in (only or columns.spaces)]
         constants = [] if only else list(written.constants)
-        source = self._loops().reverse(
-            [aliases[name] for name in fields], len(constants), isinstance(term, Pointwise)
+        source = self._source(
+            CellLoops.reverse, [aliases[name] for name in fields], len(constants), isinstance(term, Pointwise)
         )
         self._ffi, self._library = ffi, _ = native.load(DECLARATIONS, source)
         starts = np.array([columns.local[name].start for name in fields + constants], dtype=np.int64)

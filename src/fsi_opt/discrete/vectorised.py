@@ -67,15 +67,12 @@ class Vectorised:
     def _shapes(self) -> dict[str, Shape]:
         return {alias: Shape(space.degree, space.width) for alias, space in self._spaces.items()}
 
-    def _loops(self) -> CellLoops:
-        return CellLoops(*self._recording, self._shapes, self._points)
-
     def _source(self, loop: Callable[..., str], *arguments: object) -> str:
         """What a method of CellLoops gives."""
         points = self._points.cell_type, self._points.points.tobytes(), self._points.weights.tobytes()
         key = self._key, tuple(self._shapes.items()), points, loop, repr(arguments)
         if key not in _SOURCES:
-            _SOURCES[key] = loop(self._loops(), *arguments)
+            _SOURCES[key] = loop(CellLoops(*self._recording, self._shapes, self._points), *arguments)
         return _SOURCES[key]
 
     def vector(self, rows: Numbering) -> Callable[[Values, np.ndarray], None]:

@@ -1,5 +1,6 @@
 """The run that a gradient is taken of. It writes no output, and keeps its states."""
 
+import gc
 import logging
 import math
 from collections import defaultdict
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fsi_opt import interrupts
+from fsi_opt import interrupts, tuning
 from fsi_opt.analysis.adjoint import Unsupported
 from fsi_opt.analysis.adjoint.trajectory import Trajectory
 from fsi_opt.case.table_ends import table_warnings
@@ -40,6 +41,12 @@ class RecordingSolver(FullSolver):
             )
         super().accept()
         self.trajectory.append(self.past)
+
+    def release(self) -> None:
+        """Free the factors of its steps."""
+        for method in ("_coupled", "_single"):
+            vars(self).pop(method, None)
+        gc.collect()
 
 
 class ForwardRun:
@@ -75,11 +82,19 @@ class ForwardRun:
             row = self._step(time, time := grid.after(time))
             if periodicity:
                 periodicity.add_step(time, row)
-            progress("forward", (time - self.start.time) / (grid.end - self.start.time))
+            progress("run", (time - self.start.time) / (grid.end - self.start.time))
         if periodicity and not periodicity.is_met:
             self._warn([periodicity.shortfall()])
         #: As history.csv would have it.
         self.history = {name: np.array(values) for name, values in self._columns.items()}
+        if (
+            least := np.min(self.history.get("min_jacobian", 1.0))
+        ) < tuning.DEGRADED and solver.comm.rank == 0:
+            log.warning(
+                "min_jacobian falls to %.2g. The gradient is that of a mesh whose motion stays linear, "
+                "which a plain run would give up. So the two differ by a discretisation error.",
+                least,
+            )
 
     def _step(self, start: float, end: float | None) -> dict[str, float | None]:
         """The history's next row. A steady solve has no `end`."""
@@ -108,7 +123,7 @@ class ForwardRun:
         return row
 
     def _warn(self, warnings: list[str]) -> None:
-        for warning in warnings[: _MOST_WARNINGS - len(self.warnings)]:
+        for warning in warnings:
             self.warnings.append(warning)
-            if self._solver.comm.rank == 0:
+            if self._solver.comm.rank == 0 and len(self.warnings) <= _MOST_WARNINGS:
                 log.warning("%s", warning)

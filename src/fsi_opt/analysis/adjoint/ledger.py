@@ -1,5 +1,6 @@
 """The adjoint of one problem, and the sums that a sweep gathers with it."""
 
+import gc
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -72,6 +73,11 @@ class Adjoint(Kernels):
                 constraints = {side: problem.constraints(side, True, problem.enclosed) for side in sides}
             self._solvers[held] = MultiplierSolver(problem, constraints) if constraints else None
         return self._solvers[held]
+
+    def release(self) -> None:
+        """Free its factors."""
+        self._solvers.clear()
+        gc.collect()
 
     @cached_property
     def mesh_equations(self) -> Reverse:

@@ -11,7 +11,7 @@ from fsi_opt.case import Case, Expression
 from fsi_opt.case.derivative import derivative, parameter_rates
 from fsi_opt.model.bodies import Mechanics, by_coordinate
 from fsi_opt.model.coefficients import Coefficients
-from fsi_opt.model.womersley import Amplitudes, mode_amplitude_changes
+from fsi_opt.model.womersley import Amplitudes, mode_amplitude_changes, modes_load
 from fsi_opt.parallel import total
 
 _ANYWHERE = np.zeros((1, 3))
@@ -88,16 +88,15 @@ class Shares:
                 lagging[name] = points, times, weights
             else:
                 self.add_partials(part.gradient(points, times, weights, part.names & self._varying))
-        sums = []
+        inlets = (name.removesuffix(modes_load("")) for name in lagging)
+        sums, lags_by = [], ("fluid.viscosity", "fluid.density", "time.period", *inlets)
         for parameter, rates in self._rates.items():
             changes = derivative(self._case, parameter)
             constants = Coefficients(changes).constants
             shares = [rate * self.constants[name] for name, rate in constants.items() if rate]
             shares += [rate * self.partials[name] for name, rate in rates.items() if rate]
             shares += [weights @ self._body_numbers(changes, key) for key, weights in self._of_bodies.items()]
-            if lagging and any(
-                key.startswith(("fluid.", "time.")) for key in self._case.parameter_uses(parameter)
-            ):
+            if lagging and any(key.startswith(lags_by) for key in self._case.parameter_uses(parameter)):
                 for name, (change,) in mode_amplitude_changes(self._case, parameter).items():
                     points, times, weights = lagging[name]
                     shares.append(float(weights @ change(points, times)))

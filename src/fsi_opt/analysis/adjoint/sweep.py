@@ -48,7 +48,7 @@ def sweep(ledger: Ledger, run: ForwardRun, by_history: Mapping[str, np.ndarray],
             weights = weights.before(step, inputs)
             for name, each in smoothed.items():
                 weights.of["solid"][name] += each
-        progress("backward", (last - number + 1) / last)
+        progress("adjoint", (last - number + 1) / last)
 
     if last and DISSIPATION in rows:
         seeds = ledger.seeds(weights.results())
