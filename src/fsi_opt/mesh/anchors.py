@@ -12,9 +12,16 @@ from fsi_opt.errors import InputError
 from fsi_opt.mesh.contents import Block
 from fsi_opt.mesh.extension import Extension
 from fsi_opt.mesh.gmsh_model import blocks_of, current_nodes, gmsh_session
+from fsi_opt.mesh.projection import (
+    crossing_surfaces,
+    length_shares,
+    on_crossing,
+    on_curve,
+    on_surface,
+    parameter_shares,
+)
 
 _ENTITIES = ("points", "curves", "surfaces", "volumes")
-_PROJECTION_STEPS = 60
 
 #: For each entity, as (dimension, tag): its kind, the tags of those that bound it, and its groups.
 type Topology = dict[tuple[int, int], tuple[str, list[int], list[int]]]
@@ -40,10 +47,12 @@ class Anchor:
     dimension: int
     tag: int
     nodes: np.ndarray
-    #: On a curve, each node's parameter as a share of that one's range.
+    #: On a curve, each node's parameter as a share of that one's range; on a crossing, of its length.
     shares: np.ndarray
     #: On a surface, its cells.
     blocks: list[Block]
+    #: On a spline that only approximates the intersection of two surfaces, their tags.
+    crossing: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -87,25 +96,13 @@ def find_anchors(drawing: Drawing) -> Anchors:
             nodes = np.searchsorted(tags, own)
             if used[nodes].any():
                 drawn = dimension == 1 and not _is_discrete(dimension, tag)
-                shares = _shares(tag, parameters, points[nodes] / unit) if drawn else np.empty(0)
+                shares = parameter_shares(tag, parameters, points[nodes] / unit) if drawn else np.empty(0)
                 cells = blocks_of(2, tag, tags) if dimension == 2 else []
-                entities.append(Anchor(dimension, tag, nodes, shares, cells))
+                crossing = crossing_surfaces(tag, points[nodes] / unit) if drawn else ()
+                if crossing:
+                    shares = length_shares(tag, shares, points[nodes] / unit)[0]
+                entities.append(Anchor(dimension, tag, nodes, shares, cells, crossing))
         return Anchors(points, blocks, topology, entities)
-
-
-def _shares(curve: int, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """gmsh has no parameter, or a stale one, for a node that it has copied or moved."""
-
-    def misses(parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(np.linalg.norm(_values(1, curve, parameters) - points, axis=1))
-
-    if len(parameters) != len(points):
-        parameters = gmsh.model.getParametrization(1, curve, points.ravel())
-    elif misses(parameters).max() > 1e-10 * np.abs(points).max():
-        found = gmsh.model.getParametrization(1, curve, points.ravel())
-        parameters = np.where(misses(found) < misses(parameters), found, parameters)
-    (low,), (high,) = gmsh.model.getParametrizationBounds(1, curve)
-    return np.asarray((parameters - low) / (high - low))
 
 
 @dataclass(frozen=True)
@@ -136,15 +133,18 @@ def place(
                 positions[nodes] = anchors.points[nodes]
             elif entity.dimension == 0:
                 positions[nodes] = unit * gmsh.model.getValue(0, tag, [])
+            elif entity.crossing:
+                found, tangents[nodes] = on_crossing(tag, entity.crossing, entity.shares, slide[nodes] / unit)
+                positions[nodes] = unit * found
             elif entity.dimension == 1:
-                found, tangents[nodes] = _on_curve(tag, entity.shares, slide[nodes] / unit)
+                found, tangents[nodes] = on_curve(tag, entity.shares, slide[nodes] / unit)
                 positions[nodes] = unit * found
             else:
                 guess = anchors.points[nodes]
                 if nominal:
                     moved = _following_rim(entity, anchors.points, positions - nominal.positions - slide)
                     guess = nominal.positions[nodes] + moved + slide[nodes]
-                found, tangents[nodes] = _on_surface(tag, guess / unit)
+                found, tangents[nodes] = on_surface(tag, guess / unit)
                 positions[nodes] = unit * found
         return Placement(positions, tangents)
 
@@ -196,40 +196,9 @@ def _is_discrete(dimension: int, tag: int) -> bool:
     return bool(gmsh.model.getType(dimension, tag).startswith("Discrete"))
 
 
-def _values(dimension: int, tag: int, parameters: np.ndarray) -> np.ndarray:
-    return np.asarray(gmsh.model.getValue(dimension, tag, parameters.ravel()).reshape(-1, 3))
-
-
-def _on_curve(tag: int, shares: np.ndarray, slide: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (low,), (high,) = gmsh.model.getParametrizationBounds(1, tag)
-    parameters = low + shares * (high - low)
-    along = gmsh.model.getDerivative(1, tag, parameters).reshape(-1, 3)
-    inverse = along / np.maximum((along**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    return _values(1, tag, parameters + (inverse * slide).sum(axis=1)), along[:, :, None] * inverse[:, None]
-
-
 def _following_rim(surface: Anchor, points: np.ndarray, displacement: np.ndarray) -> np.ndarray:
     """The displacement of a surface's own nodes, from that of the nodes on its curves."""
     nodes = np.unique(np.concatenate([block.nodes.ravel() for block in surface.blocks]))
     blocks = [Block(block.shape, np.searchsorted(nodes, block.nodes)) for block in surface.blocks]
     extension = Extension(points[nodes], blocks, ~np.isin(nodes, surface.nodes))
     return np.asarray(extension(displacement[nodes])[np.searchsorted(nodes, surface.nodes)])
-
-
-def _on_surface(tag: int, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest points. gmsh's own search stops at a tolerance, so Gauss–Newton steps finish it."""
-    is_plane = gmsh.model.getType(2, tag) == "Plane"
-    where = np.zeros((len(guess), 2)) if is_plane else gmsh.model.getParametrization(2, tag, guess.ravel())
-    where, change = where.reshape(-1, 2), np.inf
-    for _ in range(_PROJECTION_STEPS):
-        points, axes = (
-            _values(2, tag, where),
-            gmsh.model.getDerivative(2, tag, where.ravel()).reshape(-1, 2, 3),
-        )
-        inverse = np.linalg.pinv(axes, rtol=1e-9)
-        step = (guess - points)[:, None] @ inverse
-        change, earlier = np.abs(step @ axes).max() / np.abs(guess).max(), change
-        if change < 1e-15 or earlier <= change < 1e-11:
-            break
-        where = where + step[:, 0]
-    return points, inverse @ axes

@@ -50,6 +50,13 @@ def draw(panel: Axes, x: np.ndarray, y: np.ndarray, label: str = "", dashed: boo
     panel.plot(x, y, linestyle="--" if dashed else "-", marker=marker, ms=3, lw=1.1, label=literal(label))
 
 
+def hide_round_off(panel: Axes) -> None:
+    """Draw curves that are constant to five digits as flat, and not as their noise blown up."""
+    low, high = panel.get_ylim()
+    if high - low < 1e-5 * abs(high):
+        panel.set_ylim(high - 0.05 * abs(high), high + 0.05 * abs(high))
+
+
 def lines(
     name: str,
     caption: str,
