@@ -195,15 +195,18 @@ class Calibration:
         differences = dict(zip(data.series, (errors / data.sizes).tolist(), strict=True))
         noise = np.minimum(data.rms(full - data.values), data.rms(response.known(unit) - data.values))
         agrees = bool((errors <= np.maximum(self._options.agreement * data.sizes, noise)).all())
+        # The negative logarithm of the likelihood, with each column at its own noise level.
+        levels = np.maximum(data.rms(full - data.values), uncertainty.LEAST_NOISE * data.sizes)
+        value = float(np.log(data.spread(levels)).sum())
         if not agrees or not found.converged:
-            return Verdict(differences, agrees, None)
+            return Verdict(differences, agrees, None, value)
         move, standard = self._reweigh(response, unit, full)
         cheap = response.predictor.in_memory
         limits = np.maximum((_SMALL_MOVE if cheap else 0.5) * standard, 2 * self._options.tolerance)
         if (np.abs(move) > limits).any():
-            return Verdict(differences, True, None)
+            return Verdict(differences, True, None, value)
         corrected = self.search(response.through(unit, full), unit, 0, nearby=True) if cheap else found
-        return Verdict(differences, True, corrected)
+        return Verdict(differences, True, corrected, value)
 
     def result(self, response: Response, unit: np.ndarray) -> dict[str, Any]:
         data, names, measures = self._data, response.space.names, response.known(unit)

@@ -50,7 +50,7 @@ class Measurements:
                     "headings. Separate the columns with commas or, with decimal commas, with semicolons."
                 )
         time = None if steady else self._time(heading, places)
-        mark = decimal_mark(self.path, rows, [*places.values(), *[time] * (time is not None)], delimiter)
+        mark = decimal_mark(self.path, rows, [*places.values(), *([] if time is None else [time])], delimiter)
         found = {}
         for name, place in places.items():
             given = [row for row in rows if not _GAP.fullmatch(row.cell(place))]
@@ -93,7 +93,8 @@ class Measurements:
                 f"These are: {', '.join(known)}. "
                 "The keys output.probes, output.forces and output.flows add others."
             )
-        (delimiter, heading), places = best, {}
+        delimiter, heading = best
+        places: dict[str, int] = {}
         for place, name in enumerate(names(heading)):
             if name in places:
                 raise InputError(

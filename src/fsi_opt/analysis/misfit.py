@@ -93,7 +93,7 @@ class Data:
 
     @property
     def digest(self) -> str:
-        """Identifies the numbers, however the file spells or orders them."""
+        """Identifies the numbers, however the file spells them or orders its rows."""
         content = repr([(name, (np.array(self.series[name]) + 0.0).tolist()) for name in self.series])
         return hashlib.sha256(content.encode()).hexdigest()[:16]
 

@@ -61,6 +61,7 @@ class Optimization:
         ]
         #: How far inside each constraint the search aims, after a check has found it broken.
         self._margins = np.zeros(len(self._needs.constraints))
+        self._has_judged = False
         #: The first point with its value, and the extent of the measures and of the excesses over all points.
         self._start: dict[str, Any] = {}
         self._extremes: list[np.ndarray] = []
@@ -163,11 +164,12 @@ class Optimization:
         expected, actual = (self._needs.sides(measures, point) for measures in (predicted, full))
         newly_broken = self._broken(actual) & ~self._broken(expected)
         # The correction removes the error at this point. The next point's will be smaller, but not zero.
-        self._margins += (
-            0.5 * self._needs.excesses(actual) * (newly_broken & ~self._needs.equalities & agrees)
-        )
+        if agrees or self._has_judged:
+            self._margins += 0.5 * self._needs.excesses(actual) * (newly_broken & ~self._needs.equalities)
+        self._has_judged = True
         labelled = dict(zip(self._needs.measures, differences.tolist(), strict=True))
-        return Verdict(labelled, agrees, found if agrees and not newly_broken.any() else None)
+        value = np.inf if self._broken(actual).any() else actual[0] * (1 if self._sense == "minimize" else -1)
+        return Verdict(labelled, agrees, found if agrees and not newly_broken.any() else None, value)
 
     def result(self, response: Response, unit: np.ndarray) -> dict[str, Any]:
         measures = response.known(unit)

@@ -201,9 +201,8 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
         )
     for group in result.get("inseparable", ()):
         print(f"The data cannot separate {', '.join(group[:-1])} and {group[-1]}.")
-    for check in result["checks"][-1:]:
-        if check["of"] != "full":
-            predictor = "the model" if result["model"] else "the deformed mesh"
-            worst = 100 * max(check["differences"].values())
-            print(f"The full run in {check['run']} agrees with {predictor} to {worst:.2g} %.")
+    if check := {each["run"]: each for each in result["checks"] if each["of"] != "full"}.get(result["run"]):
+        predictor = "the model" if result["model"] else "the deformed mesh"
+        worst = 100 * max(check["differences"].values())
+        print(f"The full run in {check['run']} is within {worst:.2g} % of {predictor}.")
     print(f"Results are in {result['folder']}: optimum.json, report.html")

@@ -122,7 +122,5 @@ def _checks(folder: Path, result: Result) -> Iterator[Block]:
     if rows:
         caption = "Each optimum that was found is run with the full solver, on a mesh made for its own shape."
         yield Table(["Full run", "At", "Against", "Largest difference", ""], rows, caption)
-    elif result["model"]:
-        yield Note("No full run has checked this optimum of a model.", "warning")
     if result["run"]:
         yield Note(f"For that run's own report: fsi-opt report {folder / result['run']}")

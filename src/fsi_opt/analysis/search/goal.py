@@ -57,6 +57,8 @@ class Verdict(NamedTuple):
     agrees: bool
     #: The final answer, if the full run leaves no reason to search again.
     answer: Found | None
+    #: What is minimised, in the full run; infinite if that breaks a constraint.
+    value: float
 
 
 class Goal(Measurer, Protocol):
