@@ -82,11 +82,14 @@ class OnsetSearch:
         self._last: tuple[float, Pencil] | None = None
 
     def run(self) -> Onset:
-        _, other, value = self._span
-        if not (growing := self._growing(value)):
-            other, value = value, other
-            if not (growing := self._growing(value)):
-                return self._result(None, None, value)
+        _, first, last = self._span
+        # An instability may come and go between two stable ends, as that of a body on a spring does.
+        for value in (last, first, *(first + share * (last - first) for share in (0.5, 0.25, 0.75))):
+            if growing := self._growing(value):
+                break
+        else:
+            return self._result(None, None, last)
+        other = last if value == first else first
         for _ in range(_MOST_MODES):
             self._path = {value: growing[0].eigenvalue}
             self._mode, self._scale = growing[0], abs(growing[0].eigenvalue)

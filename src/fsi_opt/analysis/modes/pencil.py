@@ -5,11 +5,13 @@ the slope a and the second ones the slope b. So the modes are those of the solve
 """
 
 import copy
+import gc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from fsi_opt import interrupts
 from fsi_opt.algebra.complex_system import in_parts
@@ -124,6 +126,9 @@ class Pencil:
 
     def shifted(self, shift: complex) -> CoupledJacobian:
         """K + σC + σ²M, with the Windkessels' impedances at σ."""
+        # An earlier one's factors are large, and sit in cycles of references.
+        gc.collect()
+        PETSc.garbage_cleanup(self.comm)
         return self._jacobian(first=shift, second=shift**2, charging=shift)
 
     @cached_property

@@ -99,9 +99,13 @@ def require_onset(result: dict[str, Any]) -> None:
     if "onset" in result and result["onset"] is None:
         search = result["onset_search"]
         (first, last), name = search["range"], search["parameter"]
-        state = "stable at both" if result["stable"] else "unstable at both"
+        state = (
+            "stable at {} and {}, and at three values between"
+            if result["stable"]
+            else "unstable at both {} and {}"
+        )
         raise SolverError(
-            f"No onset was found: the steady state is {state} {name} = {first:g} and {last:g}. "
+            f"No onset was found: the steady state is {state.format(f'{name} = {first:g}', f'{last:g}')}. "
             "Give --onset a range with one stable end and one unstable."
         )
 

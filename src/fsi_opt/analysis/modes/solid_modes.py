@@ -23,33 +23,47 @@ _FIRST_VECTORS, _VECTORS, _SHIFTS = 16, 20, 2
 #: A mode is the solid's own from this share of the motion on, and explains the motion from the second.
 _OWN, _WHOLE = 0.1, 0.7
 #: So many of a shape's first estimates are followed, if they promise this much of the best mode's merit.
-_LEADS, _WORTH = 3, 0.3
+_LEADS, _WORTH = 3, 0.2
 
 
 class _Find(NamedTuple):
     mode: Eigenmode
-    #: The number of the shape that it came from, and how well it suits that.
-    shape: int
+    #: How well it suits the shape that it came from.
     merit: float
 
 
-def solid_modes(pencil: Pencil, shapes: Sequence[Shape], count: int) -> list[Eigenmode]:
-    """First the mode that best suits each shape, then the others that were met, by falling merit."""
+def solid_modes(
+    pencil: Pencil, shapes: Sequence[Shape], count: int
+) -> tuple[list[Eigenmode], list[Eigenmode]]:
+    """The shapes' own modes, shape by shape until there are `count`; and the others met, by falling merit."""
     search, correction = _Search(pencil), 1.0
+    own, others = list[Eigenmode](), list[Eigenmode]()
     for number, shape in enumerate(shapes):
+        if len(own) >= count:
+            break
         guess = correction * abs(shape.eigenvalue)
         if pencil.comm.rank == 0:
-            log.info("Finding mode %d of %d, near %.3g Hz.", number + 1, len(shapes), guess / (2 * np.pi))
-        best = search.release(number, _real(pencil, shape), guess, -(-count // len(shapes)))
+            log.info("Finding mode %d of %d, near %.3g Hz.", len(own) + 1, count, guess / (2 * np.pi))
+        # The last shape makes up the number.
+        finds = search.release(
+            _real(pencil, shape), guess, count - len(own) if number == len(shapes) - 1 else 1, own
+        )
+        others += [find.mode for find in finds]
+        if not finds:
+            continue
+        # In a flow a shape may resonate twice: near its own frequency, and near the wake's.
+        (best, merit), *rest = finds
+        own += [best, *(find.mode for find in rest if _rings(find.mode) and find.merit > _WORTH * merit)]
         # The shapes' frequencies are estimates that tend to err alike.
-        if best and best.share > _WHOLE / 2 and best.eigenvalue.imag:
+        if best.share > _WHOLE / 2 and best.eigenvalue.imag:
             correction = np.clip(abs(best.eigenvalue / shape.eigenvalue), 0.7, 1.5)
-    finds, own = sorted(search.finds, key=lambda find: -find.merit), dict[int, Eigenmode]()
-    for mode, number, _ in finds:
-        if number not in own and len(distinct(pencil, [*own.values(), mode])) > len(own):
-            own[number] = mode
-    largest = sorted((find.mode for find in finds), key=lambda mode: -_merit(mode.eigenvalue, mode.share))
-    return distinct(pencil, [*own.values(), *largest])
+    others.sort(key=lambda mode: -_merit(mode.eigenvalue, mode.share))
+    return own, distinct(pencil, own + others)[len(own) :]
+
+
+def _rings(mode: Eigenmode) -> bool:
+    """Whether it is the solid's own, with a damping ratio below 0.1."""
+    return mode.share > _OWN and -mode.eigenvalue.real < 0.1 * abs(mode.eigenvalue)
 
 
 def with_share(pencil: Pencil, shapes: Sequence[Shape], mode: Eigenmode) -> Eigenmode:
@@ -79,31 +93,33 @@ def _real(pencil: Pencil, shape: Shape) -> np.ndarray:
 
 
 class _Search:
-    """Keeps the modes found, and the last factorisation, which may serve the next shape too."""
+    """Keeps the last factorisation, which may serve the next shape too."""
 
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil, self.finds = pencil, list[_Find]()
+        self._pencil = pencil
         self._resolvent: Resolvent | None = None
 
-    def release(self, number: int, iterate: np.ndarray, guess: float, wanted: int) -> Eigenmode | None:
-        """Find `wanted` modes or more in the motion from a displacement, and return the best."""
-        self._number, self._iterate, self._guess = number, iterate, guess
+    def release(self, iterate: np.ndarray, guess: float, wanted: int, taken: list[Eigenmode]) -> list[_Find]:
+        """The best modes in the motion from a displacement, but those `taken`; `wanted`, if it has them."""
+        self._iterate, self._guess, self._finds = iterate, guess, list[_Find]()
         each = self._estimates(guess * (0.1 + 1j), 0.2, _FIRST_VECTORS)
         promises, done = self._promises(each), each.within(ACCEPTABLE)
         leads = [(promises[i], each.eigenvalues[i]) for i in np.argsort(-promises) if not done[i]]
         for promise, lead in leads[: _LEADS + wanted - 1]:
-            own = self._own()
-            enough = len(own) >= wanted and (own[0].mode.share > _WHOLE or promise < _WORTH * own[0].merit)
+            new = self._new(taken)
+            enough = len(new) >= wanted and (
+                _WHOLE < new[0].mode.share < 1 / _WHOLE or promise < _WORTH * new[0].merit
+            )
             if enough or not promise:
                 break
-            if all(abs(lead - find.mode.eigenvalue) > 0.03 * abs(lead) for find in own):
+            if all(abs(lead - find.mode.eigenvalue) > 0.01 * abs(lead) for find in self._finds):
                 self._follow(lead)
-        return next((find.mode for find in self._own()), None)
+        return self._new(taken)
 
-    def _own(self) -> list[_Find]:
-        """The present shape's distinct finds, the best first."""
-        finds = sorted((each for each in self.finds if each.shape == self._number), key=lambda f: -f.merit)
-        kept = distinct(self._pencil, [find.mode for find in finds])
+    def _new(self, taken: list[Eigenmode]) -> list[_Find]:
+        """The distinct finds, the best first."""
+        finds = sorted(self._finds, key=lambda find: -find.merit)
+        kept = distinct(self._pencil, taken + [find.mode for find in finds])
         return [find for find in finds if any(find.mode is mode for mode in kept)]
 
     def _follow(self, lead: complex) -> None:
@@ -139,7 +155,7 @@ class _Search:
         promises = self._promises(each) * each.within(ACCEPTABLE)
         good = np.argsort(-promises)[: min(4, np.count_nonzero(promises > 1e-4))]
         modes = each.modes(good, each.shares())
-        self.finds += [_Find(mode, self._number, promises[i]) for i, mode in zip(good, modes, strict=True)]
+        self._finds += [_Find(mode, promises[i]) for i, mode in zip(good, modes, strict=True)]
         return each
 
     def _best(self, each: Estimates, lead: complex | None) -> int:
@@ -153,5 +169,5 @@ class _Search:
         # Another position or volume is another steady state, and no motion.
         moves = sizes > each.errors * each.within(1e-3) + 1e-7 * self._guess
         remoteness = np.minimum(np.abs(np.log(sizes / self._guess + 1e-300)), 1.5)
-        discount = (1 + 5 * each.errors / each.scales) * (1 + 3 * remoteness**2)
+        discount = (1 + 20 * each.errors / each.scales) * (1 + 3 * remoteness**2)
         return np.asarray(each.is_upper * moves * _merit(each.eigenvalues, each.shares()) / discount)

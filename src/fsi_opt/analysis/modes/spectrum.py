@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from fsi_opt.analysis.modes.estimates import Eigenmode, distinct
 from fsi_opt.analysis.modes.flow_modes import flow_rates, least_stable
@@ -44,7 +45,8 @@ def spectrum(pencil: Pencil, count: int | None, critical: Sequence[Eigenmode] = 
             return _of_flow(
                 pencil, count or _USUAL_COUNT, critical
             )  # Bodies without springs ride on the flow.
-        seen, further = solid_modes(pencil, resisted, wanted), list(critical)
+        own, others = solid_modes(pencil, resisted, wanted)
+        seen, further = own + others, list(critical)
         if shear > viscous:  # A creeping flow has no instability of its own.
             further += least_stable(pencil, 0, distinct(pencil, seen + further))
         further = distinct(pencil, seen + further)[len(seen) :]
@@ -53,10 +55,10 @@ def spectrum(pencil: Pencil, count: int | None, critical: Sequence[Eigenmode] = 
         first = [min(seen, key=lambda mode: abs(mode.eigenvalue - each.eigenvalue)) for each in critical]
         modes = distinct(pencil, first + chosen(seen, wanted))[:wanted]
         if count is None:
-            modes = distinct(pencil, chosen(seen, wanted) + first + [mode for mode in seen if mode.grows])
+            modes = distinct(pencil, own + first + [mode for mode in seen if mode.grows])
     elif _is_damped(pencil, resisted[0]):
         rigid = [mode for mode in dry if not mode.eigenvalue][:wanted]
-        seen = solid_modes(pencil, resisted[: wanted - len(rigid)], wanted - len(rigid))
+        seen = [*chain(*solid_modes(pencil, resisted, wanted - len(rigid)))]
         modes = rigid + chosen(seen, wanted - len(rigid))
     else:
         seen, modes = dry, dry[:wanted]
