@@ -14,6 +14,7 @@ import fsi_opt  # Before NumPy, which it limits to one thread.
 
 # isort: split
 import full_order
+import gradient_cost
 import motion
 import projection
 import reduced
@@ -34,6 +35,7 @@ BENCHMARKS = {
         *(motion.valve, motion.adaptive),
         *(full_order.coupling, full_order.start_up, full_order.long_run),
         *(reduced.rom_beam, reduced.rom_cycle, reduced.rom_flag, reduced.rom_tube, verdicts.verdicts),
+        gradient_cost.gradient_cost,
         *(projection.paper_beam, projection.paper_tube),
     )
 }

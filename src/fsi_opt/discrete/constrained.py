@@ -1,7 +1,7 @@
 """Linear systems in the unknowns that constraints leave free."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -132,14 +132,7 @@ class ConstrainedSystem:
         """T K⁻¹ Wᵀ r, for a vector or for columns."""
         return self.expanded((self._complex or self.solver).solve(self.tested(residual)))
 
-    @cached_property
-    def _transposes(self) -> tuple[Csr, Csr]:
-        return self._expanded.T, self._tested.T
-
-    def solve_transposed(
-        self, functional: np.ndarray, turn: Callable[[np.ndarray, bool], np.ndarray] | None = None
-    ) -> np.ndarray:
-        """W K⁻ᵀ Tᵀ f, for a vector or for columns. With `turn`, which applies Q or Qᵀ, K is Q K Qᵀ."""
-        free = self.halo.sum_to_owned(self._transposes[0] @ functional)
-        free = self.solver.solve(turn(free, True) if turn else free, transposed=True)
-        return np.asarray(self._transposes[1] @ self.halo.to_local(turn(free, False) if turn else free))
+    def solve_transposed(self, functional: np.ndarray) -> np.ndarray:
+        """W K⁻ᵀ Tᵀ f, for a vector or for columns."""
+        free = self.solver.solve(self.halo.sum_to_owned(self._expanded.T @ functional), transposed=True)
+        return np.asarray(self._tested.T @ self.halo.to_local(free))

@@ -1,7 +1,8 @@
 """The fluid mesh's displacement, as a linear function of its moving boundary's, which is called the shift."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -86,12 +87,16 @@ class MeshMotion:
         """A shift lists `nodes`, those of `wetted`. The mesh slides along `planes`; the rest stays."""
         region = assembly.region
         self.numbering = numbering = Numbering(region, {_NAME: MESH_DISPLACEMENT.element})
-        #: The pseudo-material's, in each cell.
-        self.stiffness = cell_stiffness(region, wetted, stiffening)
-        values = {_NAME: np.zeros(numbering.local_size), STIFFNESS: self.stiffness}
-        matrix = assembly.matrix([LINEAR_MESH], numbering, numbering, {_NAME: _NAME})(values, {_NAME: 1.0})
+        if (points := region.motion_points) is not None:
+            wetted = replace(wetted, positions=points[wetted.facets])
+        with nullcontext() if points is None else region.placed(points[region.nodes]):
+            #: The pseudo-material's, in each cell.
+            self.stiffness = cell_stiffness(region, wetted, stiffening)
+            values = {_NAME: np.zeros(numbering.local_size), STIFFNESS: self.stiffness}
+            assemble = assembly.matrix([LINEAR_MESH], numbering, numbering, {_NAME: _NAME})
+            matrix, spread = assemble(values, {_NAME: 1.0}), interpolation(region, wetted)
 
-        restraints, spread = outline_restraints(region, planes), interpolation(region, wetted)
+        restraints = outline_restraints(region, planes)
         #: Span the displacements that leave the boundary where it is; and make a field of a shift.
         self.basis = compact(spread @ Constraints(numbering, _NAME, restraints).basis)
         self.lift = compact(spread @ Trace(numbering, _NAME, nodes).local_matrix.T)

@@ -30,6 +30,9 @@ class RegionMesh:
     #: Of a fluid's mesh that was made anew on the way, (nodes, dimension): how far each node of its outline
     #: had moved by then. None for the case's own mesh.
     displaced: np.ndarray | None = None
+    #: Of a fluid's mesh that was moved to another shape: the points on which its mesh motion is posed, if not
+    #: its own. A reduced model over shapes needs one map from the solid's displacement to the mesh's.
+    motion_points: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ Nodes and cells keep their numbers in the RegionMesh, called canonical here.
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import basix
@@ -79,6 +80,18 @@ class Region:
         if serial is not None and serial.displaced is not None:
             displaced = serial.displaced[self.outline.nodes]
         self._displaced: np.ndarray | None = comm.bcast(displaced)
+        #: As RegionMesh's, by canonical node.
+        self.motion_points: np.ndarray | None = comm.bcast(serial and serial.motion_points)
+
+    @contextmanager
+    def placed(self, points: np.ndarray) -> Iterator[None]:
+        """Within this, terms are assembled with the local nodes at `points`. Surfaces stay where they are."""
+        own, geometry = self.points.copy(), self.mesh.geometry.x[:, : self.dimension]
+        self.points[:] = geometry[:] = points
+        try:
+            yield
+        finally:
+            self.points[:] = geometry[:] = own
 
     def displaced(self, nodes: np.ndarray) -> np.ndarray:
         """How far some nodes of the outline had moved when this mesh was made: see RegionMesh."""

@@ -209,7 +209,7 @@ class Integrator:
             return values - past.prestress.unknowns if past.prestress else values
 
         def norm(vector: np.ndarray) -> float:
-            return float(np.sqrt(comm.allreduce(vector @ (held @ vector))))
+            return float(np.sqrt(comm.allreduce(np.sum((held @ vector) ** 2))))
 
         wanted = smooth_rates(
             prescribed, norm, self._schemes.solid, last, past.time, size, self._case.time.step
