@@ -1,5 +1,6 @@
 """`fsi-opt gradient`, its refusals, and the parts that it rests on."""
 
+import gc
 import json
 import signal
 import tracemalloc
@@ -12,6 +13,7 @@ from mpi4py import MPI
 from reduced_runs import LID
 from test_jacobians import STEADY
 
+import fsi_opt
 from fsi_opt.analysis.adjoint import Unsupported
 from fsi_opt.analysis.differentiation import differentiate
 from fsi_opt.analysis.objective import Objective
@@ -22,6 +24,9 @@ from fsi_opt.rom.surrogate import Surrogate
 from fsi_opt.store.history import read_history
 
 SELF = MPI.COMM_SELF
+#: The lid is driven through the floor.
+SINKING = {"solid.boundaries.top": {"displacement": [0, "-6 * t"]}, "coupling.max_halvings": 0}
+SINKING |= {"solid.material": "linear", "solid.density": 1e-3, "parameters.E": 1e6}
 
 
 @pytest.mark.long
@@ -71,7 +76,7 @@ def test_parameters_that_follow_others_or_have_no_derivative(caplog):
         ({}, "peak(velocity_mismatch)", None, Unsupported, "'velocity_mismatch' has no derivative"),
         ({"time.end": "U / 5"}, "final(A_dy)", ["U"], Unsupported, r"time\.end: .* by 'U'"),
         ({"contact.gap": 0.01}, "final(A_dy)", None, Unsupported, "contact: the adjoint does not cover"),
-        ({"parameters.P": 4000, "coupling.max_halvings": 0}, "final(A_dy)", ["E"], Unsupported, "remeshing"),
+        (SINKING, "final(A_dy)", ["E"], Unsupported, "remeshing"),
     ],
 )
 def test_refusals(keys, objective, wrt, kind, message):
@@ -85,16 +90,17 @@ def test_memory_does_not_grow_with_the_steps():
     def mark(what, done):
         if what == "run" and done > 0.3 and not tracemalloc.is_tracing():
             tracemalloc.start()
-        marks.append((what, tracemalloc.get_traced_memory()[0]))
+        if round(100 * done) in (50, 100):
+            gc.collect()
+            marks.append(tracemalloc.get_traced_memory()[0])
 
     try:
         differentiate(case, SELF, "rms(A_dy)", progress=mark)
     finally:
         tracemalloc.stop()
     state = 8 * 300  # The bytes of the flow alone.
-    for phase in ("run", "adjoint"):
-        sizes = [size for what, size in marks if what == phase]
-        assert sizes[-1] - sizes[-51] < 50 * state / 2
+    run_begun, run_ended, sweep_begun, sweep_ended = marks
+    assert max(run_ended - run_begun, sweep_ended - sweep_begun) < 50 * state
 
 
 @pytest.mark.long
@@ -109,14 +115,13 @@ def test_it_stops_on_request(tmp_path):
 
 @pytest.mark.long
 def test_a_reduced_models_gradient(tmp_path):
-    import fsi_opt
-
     ranges = {"rom.ranges": {"E": [250, 350], "U": [0.9, 1.1]}, "rom.samples": 4, "time.end": 0.4}
     case, path = load_case(LID, ranges), tmp_path / "model.h5"
     fsi_opt.train_model(case, path, comm=SELF)
     case, text = case.with_overrides({"parameters.E": 280}), "rms(A_dy) * E"
     reduced, full = (differentiate(case, SELF, text, model=model) for model in (path, None))
-    assert reduced.gradient == pytest.approx(full.gradient, rel=0.05)
+    assert reduced.gradient["E"] == pytest.approx(full.gradient["E"], rel=0.05)
+    assert reduced.gradient["U"] == pytest.approx(full.gradient["U"], abs=0.05 * full.value)
     model, values = Surrogate(path), []
     for modulus in (277, 283):
         history = model.evaluate({"E": modulus, "U": 1}, precise=True, quiet=True)

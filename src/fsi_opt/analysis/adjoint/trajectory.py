@@ -3,8 +3,9 @@
 import io
 import pickle
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from mpi4py import MPI
@@ -50,43 +51,56 @@ class Trajectory:
             )
 
     def _write(self, past: Past) -> None:
-        before, self._written, file = self._written, {}, self._file
-        file.seek(self._size)
-
-        class Writer(pickle.Pickler):
-            def persistent_id(_, item: Any) -> _Place | None:
-                if not isinstance(item, np.ndarray):
-                    return None
-                if not (known := self._written.get(id(item)) or before.get(id(item))):
-                    known = item, (file.tell(), item.shape, item.dtype.str)
-                    file.write(np.ascontiguousarray(item).data)
-                self._written[id(item)] = known
-                return known[1]
-
-        Writer(rest := io.BytesIO()).dump(past)
-        start = file.tell()
-        file.write(rest.getvalue())
-        file.flush()
-        self._starts.append(start)
+        self._file.seek(self._size)
+        writer = _Writer(rest := io.BytesIO(), self._file, self._written)
+        writer.dump(past)
+        self._starts.append(self._file.tell())
+        self._file.write(rest.getvalue())
+        self._file.flush()
         self.times.append(past.time)
-        self._size = file.tell()
+        self._written, self._size = writer.arrays, self._file.tell()
 
     def __getitem__(self, number: int) -> Past:
-        before, self._read, file = self._read, {}, self._file
-        file.seek(self._starts[number])
-
-        class Reader(pickle.Unpickler):
-            def persistent_load(_, place: _Place) -> np.ndarray:
-                if place not in self._read:
-                    self._read[place] = before[place] if place in before else np.empty(*place[1:])
-                return self._read[place]
-
-        past: Past = Reader(file).load()
-        for place, array in self._read.items():
-            if place not in before and array.size:
-                file.seek(place[0])
-                file.readinto(array.data)
+        self._file.seek(self._starts[number])
+        reader = _Reader(self._file, self._read)
+        past: Past = reader.load()
+        for place, array in reader.arrays.items():
+            if place not in self._read and array.size:
+                self._file.seek(place[0])
+                self._file.readinto(array.data)
+        self._read = reader.arrays
         return past
 
     def close(self) -> None:
-        self._file.close()
+        with suppress(OSError):  # A write that has failed is tried again.
+            self._file.close()
+
+
+class _Writer(pickle.Pickler):
+    """Pickles a state with places for its arrays, and writes those that are not `known` to a file."""
+
+    def __init__(self, rest: BinaryIO, file: BinaryIO, known: dict[int, tuple[np.ndarray, _Place]]) -> None:
+        super().__init__(rest)
+        self._file, self._known, self.arrays = file, known, dict[int, tuple[np.ndarray, _Place]]()
+
+    def persistent_id(self, item: Any) -> _Place | None:
+        if not isinstance(item, np.ndarray):
+            return None
+        if not (entry := self.arrays.get(id(item)) or self._known.get(id(item))):
+            entry = item, (self._file.tell(), item.shape, item.dtype.str)
+            self._file.write(np.ascontiguousarray(item).data)
+        self.arrays[id(item)] = entry
+        return entry[1]
+
+
+class _Reader(pickle.Unpickler):
+    """Gives a state whose arrays are still to be filled, but for those that are `known`."""
+
+    def __init__(self, file: BinaryIO, known: dict[_Place, np.ndarray]) -> None:
+        super().__init__(file)
+        self._known, self.arrays = known, dict[_Place, np.ndarray]()
+
+    def persistent_load(self, place: _Place) -> np.ndarray:
+        if place not in self.arrays:
+            self.arrays[place] = self._known[place] if place in self._known else np.empty(*place[1:])
+        return self.arrays[place]
