@@ -68,6 +68,7 @@ def test_formulas_are_split_into_their_measures():
     needs = Requirements(fork(), "E*(peak(a) - rms(b*(t<1), 0.1, 0.5))", ["0 <= peak(a)/R1 <= final('x<y')"])
     assert list(needs.measures) == ["peak(a)", "rms(b*(t<1), 0.1, 0.5)", "final('x<y')"]
     assert needs.sides(np.array([4.0, 1, 7]), {"E": 10}).tolist() == [30, 0, 2, 2, 7]
+    assert needs.read_by(np.array([True, False])).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("method", ["differences", "adjoint"])
@@ -183,7 +184,8 @@ def test_a_signal_stops_the_command_and_two_ranks_resume_it(tmp_path, cli):
     (tmp_path / "fork.yaml").write_text(FORK)
     # The two outlets share the flow equally if they are alike.
     command = ["optimize", "fork.yaml", "--vary", "R1=1:5", "-o", "out", "--set", "time.end=0.4", "--json"]
-    command += ["--minimize", "(2*average(fluid_left_flow_rate) + average(bottom_flow_rate))**2"]
+    command += ["--minimize", "(average(fluid_left_flow_rate) - average(fluid_right_flow_rate))**2"]
+    command += ["--set", "output.flows=[fluid_left, fluid_right]", "--tolerance", "0.003"]
     process = start_program(FSI_OPT, command, cwd=tmp_path)
     while process.poll() is None and not (tmp_path / "out" / "runs" / "0002").exists():
         time.sleep(0.01)

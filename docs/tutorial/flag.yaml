@@ -13,7 +13,8 @@ fluid:
   viscosity: 2e-4
   backflow: 1
   boundaries:
-    inlet: {velocity: ["30 * ramp(t, 0.1)", 0]}
+    # A gust from the side sets the flag going.
+    inlet: {velocity: ["30 * ramp(t, 0.1)", "20 * exp(-((t - 0.2)/0.07)**2)"]}
     sides: slip
     block: no_slip
     outlet: do_nothing
@@ -22,10 +23,9 @@ solid:
   density: 0.02
   young_modulus: 1e6
   poisson_ratio: 0.35
-  initial_velocity: [0, 1.5 * x**2]  # a nudge, to break the symmetry
   boundaries: {clamp: fixed}
 
-time: {step: 0.0125, end: 5.5}
+time: {step: 0.0125, end: 3}
 coupling: {tolerance: 1e-4}
 
 output:

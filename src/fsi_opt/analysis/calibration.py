@@ -25,7 +25,7 @@ from fsi_opt.report.optimum_page import Curve
 from fsi_opt.store.columns import History
 
 #: A model is first run at this many points for each parameter, since a misfit may have several minima.
-_SURVEY_POINTS = 4
+_SURVEY_POINTS = 2
 _MOST_WEIGHTINGS, _MOST_STEPS = 8, 200
 #: A fit is at rest once another step would move it by less than this many standard errors.
 _AT_REST = 0.1
@@ -42,6 +42,8 @@ class Calibration:
     """A Goal. Its measures are a run's values at the data's times."""
 
     command = "calibrate"
+    #: A model's noise is far below that of any data.
+    needs_smoothness = False
     functionals: Sequence[Functional] = ()
     warnings: Sequence[str] = ()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -21,7 +22,7 @@ from fsi_opt.store.columns import History
 type Method = Literal["auto", "adjoint", "differences", "derivative-free"]
 
 #: A model is first run at this many points for each parameter, since an objective may have several minima.
-_SURVEY_POINTS = 16
+_SURVEY_POINTS = 10
 #: In time, derivatives serve only with more parameters than this. With few, wide steps cost no more, and pass
 #: over the ripples that an oscillation's phase leaves in an objective.
 _FEW_PARAMETERS = 6
@@ -37,6 +38,7 @@ class Optimization:
     """A Goal."""
 
     command = "optimize"
+    needs_smoothness = True
     warnings: Sequence[str] = ()
 
     def __init__(
@@ -160,14 +162,19 @@ class Optimization:
         extents = (self._extremes[1] - self._extremes[0])[: len(full)]
         scales = np.maximum(np.maximum(np.abs(full), _LEAST_SCALE * extents), np.finfo(float).tiny)
         differences = np.minimum(np.abs(full - predicted) / scales, 1e6)
-        agrees = bool(differences.max() <= self._options.agreement)
         expected, actual = (self._needs.sides(measures, point) for measures in (predicted, full))
+        # A constraint that both meet with room to spare has no say in where the optimum lies.
+        room = -np.maximum(self._needs.excesses(expected), self._needs.excesses(actual))
+        deciding = self._needs.equalities | (room <= 10 * self._slack(actual) + 2 * self._margins)
+        matters = self._needs.read_by(deciding)
+        agrees = bool((differences[matters] <= self._options.agreement).all())
         newly_broken = self._broken(actual) & ~self._broken(expected)
         # The correction removes the error at this point. The next point's will be smaller, but not zero.
         if agrees or self._has_judged:
             self._margins += 0.5 * self._needs.excesses(actual) * (newly_broken & ~self._needs.equalities)
         self._has_judged = True
         labelled = dict(zip(self._needs.measures, differences.tolist(), strict=True))
+        labelled = dict(compress(labelled.items(), matters)) or labelled
         value = np.inf if self._broken(actual).any() else actual[0] * (1 if self._sense == "minimize" else -1)
         return Verdict(labelled, agrees, found if agrees and not newly_broken.any() else None, value)
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +67,12 @@ class Requirements:
         row = {f"measure {index}": np.array([value]) for index, value in enumerate(measures)}
         row["time"] = np.array([0.0 if case.time.steady else case.time.end])
         return np.array([formula(row, case) for formula in self._outer])
+
+    def read_by(self, constraints: np.ndarray) -> np.ndarray:
+        """Which measures the objective reads, or one of the constraints that are marked."""
+        formulas = compress(self._outer, [True, *np.repeat(constraints, 2)])
+        read = {column for formula in formulas for column in formula.columns}
+        return np.array([f"measure {index}" in read for index in range(len(self.measures))])
 
     def excesses(self, sides: np.ndarray) -> np.ndarray:
         """Each constraint as a number that is to be at most zero, or else zero."""

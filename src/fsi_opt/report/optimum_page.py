@@ -115,7 +115,7 @@ def _checks(folder: Path, result: Result) -> Iterator[Block]:
                 check["run"],
                 ", ".join(f"{name} = {number(value)}" for name, value in check["parameters"].items()),
                 check["of"],
-                "" if worst is None else f"{100 * differences[worst]:.2g} % in {worst}",
+                "" if worst is None else f"{100 * differences[worst]:.3g} % in {worst}",
                 outcome + f"; trained {check.get('retrained')}" * ("retrained" in check),
             ]
         )

@@ -30,8 +30,8 @@ log = logging.getLogger("fsi_opt")
 
 type Box = tuple[np.ndarray, np.ndarray]
 
-#: The relative noise of a model whose steps are iterated down to rounding.
-_NOISE = 1e-6
+#: The relative noise of a model's results: if its steps are iterated down to rounding, and as it is built.
+_PRECISE_NOISE, _NOISE = 1e-6, 1e-5
 _PROGRESS_SECONDS = 5.0
 #: A new model spans at most and at least these shares of each parameter's bounds.
 _WIDEST, _NARROWEST = 0.5, 0.05
@@ -78,9 +78,12 @@ def _runs_in_memory(model: ModelFile, case: Case, start_from: Path | None) -> bo
         return False
     if case.time.steady:
         return True
-    begins = model.figures.get("start_time", model.runs[0].window[0])
-    starts_alike = start_from is None or abs(start_time(start_from) - begins) < case.time.step / 2
+    starts_alike = start_from is None or abs(start_time(start_from) - _begins(model)) < case.time.step / 2
     return starts_alike and math.isclose(model.case.time.step, case.time.step)
+
+
+def _begins(model: ModelFile) -> float:
+    return float(model.figures.get("start_time", model.runs[0].window[0]))
 
 
 def history_layout(
@@ -89,27 +92,33 @@ def history_layout(
     """The columns and times of a model's runs, if one in memory can tell."""
     if model is None or not _runs_in_memory(model, case, start_from):
         return None
+    short = at_point(case, space.point(np.mean(trained_box(model, space), axis=0)))
+    if not case.time.steady:
+        short = short.with_overrides({"time.end": min(case.time.end, _begins(model) + 2 * case.time.step)})
     try:
-        middle = space.point(np.mean(trained_box(model, space), axis=0))
-        history = _history(Surrogate(model.path), at_point(case, middle))
+        history = _history(Surrogate(model.path), short)
     except SolverError:
         return None
-    return [name for name, values in history.items() if np.isfinite(values).any()], history["time"]
+    times = np.unique([history["time"][0], 0.0 if case.time.steady else case.time.end])
+    return [name for name, values in history.items() if np.isfinite(values).any()], times
 
 
-def _history(model: Surrogate, case: Case) -> History:
+def _history(model: Surrogate, case: Case, precise: bool = False) -> History:
     parameters = {name: case.parameters[name] for name in model.ranges if name in case.parameters}
-    return model.evaluate(parameters, None if case.time.steady else case.time.end, precise=True, quiet=True)
+    return model.evaluate(
+        parameters, None if case.time.steady else case.time.end, precise=precise, quiet=True
+    )
 
 
 class ModelInMemory(Predictor):
     """A hyper-reduced model, which needs no mesh and writes no file. The ranks share the points."""
 
-    noise, in_memory = _NOISE, True
+    in_memory = True
 
     def __init__(self, bench: Bench, stage: str, case: Case, path: Path) -> None:
         super().__init__(bench, stage, case)
-        self._model = Surrogate(path)
+        self._history = partial(_history, Surrogate(path), precise=bench.measurer.needs_smoothness)
+        self.noise = _PRECISE_NOISE if bench.measurer.needs_smoothness else _NOISE
         self._count, self._due = 0, perf_counter() + _PROGRESS_SECONDS
 
     def _run(self, waiting: Sequence[Evaluation]) -> None:
@@ -127,7 +136,7 @@ class ModelInMemory(Predictor):
 
     def _attempt(self, point: Point) -> Outcome:
         try:
-            return self._outcome(point, partial(_history, self._model))
+            return self._outcome(point, self._history)
         except Stopped as stop:  # The other ranks learn of it at their next check.
             return str(stop)
 

@@ -22,6 +22,8 @@ class Measurer(Protocol):
 
     #: The same as functions that the adjoint can differentiate; none if they are too many.
     functionals: Sequence[Functional]
+    #: Whether a model's steps must be iterated down to rounding, which takes up to three times as long.
+    needs_smoothness: bool
 
     def measure(self, history: History, case: Case) -> np.ndarray:
         """Raises FsiError if this history gives none."""

@@ -124,7 +124,7 @@ class Rounds:
         self._checked.append((verdict.value, answer))
         confined = self.confined(response, (verdict.answer or found).unit)
         worst = max(verdict.differences, key=verdict.differences.__getitem__)
-        cause = f"{worst} differs from the full run's by {100 * verdict.differences[worst]:.2g} %"
+        cause = f"{worst} differs from the full run's by {100 * verdict.differences[worst]:.3g} %"
         if not found.converged:
             return answer
         if verdict.answer is None and not confined and self._meshes_disagree():
