@@ -1,11 +1,13 @@
 """From the straight cells that fill a cavity to a whole mesh of second order."""
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from fsi_opt.mesh.shapes import facet_corners, node_corners, number_entities
+from fsi_opt.remeshing import tuning
 from fsi_opt.remeshing.divergence import cell_rule
 from fsi_opt.remeshing.filling import NoMesh
 from fsi_opt.remeshing.fluid_mesh import FluidMesh, corners_of, find_rows, outline_of_cells
@@ -15,6 +17,18 @@ from fsi_opt.remeshing.transfer import Locator
 
 #: A plane's new facets may stray from the old ones as far as those are from flat.
 _SAME_VOLUME = 1e-3
+_REPAIRS = 2
+
+
+class Hole(NamedTuple):
+    """A cavity in a deformed mesh."""
+
+    mesh: FluidMesh
+    cavity: np.ndarray  #: a mask of the cells that go
+    fixed: np.ndarray  #: the facets of its boundary that stay, as (cell, local facet)
+    facets: np.ndarray  #: the vertices of all facets that the new outline may have
+    first_facets: np.ndarray  #: for each of those, as FluidMesh's
+    widening: np.ndarray  #: by how much the nodes were shifted while it was filled
 
 
 class Renewal(NamedTuple):
@@ -34,23 +48,75 @@ def require_bounded(shape: str, cells: np.ndarray, facets: np.ndarray) -> None:
         raise NoMesh("gmsh could not keep the boundary's facets")
 
 
-def with_inner_vertices(
-    shape: str, points: np.ndarray, cells: np.ndarray, outline: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Cut up the cells that have two facets on the outline.
+def joined(hole: Hole, points: np.ndarray, cells: np.ndarray) -> Renewal:
+    """The old mesh with its cavity filled by some straight cells, which are bent and bettered for that."""
+    shape, dimension = hole.mesh.cell_type, points.shape[1]
+    corners = cells[:, facet_corners(shape)].reshape(-1, dimension)
+    outer = (find_rows(corners, hole.facets) >= 0).reshape(cells.shape).sum(axis=1)
+    # A cell with no inner edge leaves a pressure that no velocity can answer.
+    points, cells = _cut_at_centres(points, cells, outer >= dimension)
+    best = found = _curved(hole, points, cells)
+    # Between two curved facets a cell may be folded, and it has no free node to mend that.
+    for _ in range(_REPAIRS * (dimension == 3)):
+        if not (stuck := found.is_stuck & (found.qualities < tuning.POOR[dimension] / 2)).any():
+            break
+        points, cells = _bisected(hole, points, cells, stuck)
+        found = _curved(hole, points, cells)
+        best = found if found.qualities.min() > max(1.2 * best.qualities.min(), 0) else best
+    if not best.qualities.min() > 0:
+        raise NoMesh("the new cells are tangled, as the boundary bends too much for its facets' size")
+    volume = _volume(shape, hole.mesh.points, hole.mesh.cells[hole.cavity])
+    if abs(_volume(shape, best.points, best.cells) - volume) > _SAME_VOLUME * volume:
+        raise NoMesh("the cells that stay overlap")
+    return _whole(hole, best.points, best.cells, float(best.qualities.min()))
 
-    Their pressure has too few velocities to act on, and a curved outline may fold them.
-    """
-    corners = cells[:, facet_corners(shape)]
-    is_outer = find_rows(corners.reshape(-1, corners.shape[2]), outline).reshape(cells.shape) >= 0
-    cut = is_outer.sum(axis=1) >= points.shape[1]
+
+def _cut_at_centres(points: np.ndarray, cells: np.ndarray, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centres = len(points) + np.arange(np.count_nonzero(cut))
     parts = np.where(np.eye(cells.shape[1], dtype=bool), centres[:, None, None], cells[cut, None])
     points = np.vstack([points, points[cells[cut]].mean(axis=1)])
     return points, np.vstack([cells[~cut], parts.reshape(-1, cells.shape[1])])
 
 
-def raised(
+def _bisected(
+    hole: Hole, points: np.ndarray, cells: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Halve the longest inner edge of each of some straight cells, in all the cells around it."""
+    shape, width = hole.mesh.cell_type, cells.shape[1]
+    facets = corners_of(shape, cells, outline_of_cells(shape, cells))
+    outer = facets[:, list(combinations(range(width - 1), 2))].reshape(-1, 2)
+    edges = cells[chosen][:, node_corners(shape)[width:]]
+    lengths = np.linalg.norm(points[edges[..., 0]] - points[edges[..., 1]], axis=2)
+    lengths *= find_rows(edges.reshape(-1, 2), outer).reshape(lengths.shape) < 0
+    longest = edges[np.arange(len(edges)), lengths.argmax(axis=1)][lengths.any(axis=1)]
+    for ends in np.unique(np.sort(longest), axis=0):
+        around = np.isin(cells, ends).sum(axis=1) == 2
+        cells = np.vstack(
+            [cells[~around], *(np.where(cells[around] == end, len(points), cells[around]) for end in ends)]
+        )
+        points = np.vstack([points, points[ends].mean(axis=0)])
+    return points, cells
+
+
+class _Curved(NamedTuple):
+    points: np.ndarray
+    cells: np.ndarray
+    qualities: np.ndarray
+    is_stuck: np.ndarray  #: a mask of the cells that have no vertex inside the cavity
+
+
+def _curved(hole: Hole, points: np.ndarray, cells: np.ndarray) -> _Curved:
+    shape, width = hole.mesh.cell_type, cells.shape[1]
+    points, cells = _raised(hole.mesh, hole.fixed, points, cells)
+    is_free = np.ones(len(points), dtype=bool)
+    is_free[replace(hole.mesh, cells=cells).nodes_of(outline_of_cells(shape, cells))] = False
+    widening = np.pad(hole.widening, ((0, len(points) - len(hole.widening)), (0, 0)))
+    points = smoothed(shape, points, cells, is_free, widening)
+    qualities = measure(shape, points, cells, divisions=6)[:, 0]
+    return _Curved(points, cells, qualities, ~is_free[cells[:, :width]].any(axis=1))
+
+
+def _raised(
     mesh: FluidMesh, fixed: np.ndarray, points: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give straight cells a node on each edge: on the `fixed` facets of the old mesh, the one that it has."""
@@ -68,34 +134,15 @@ def raised(
     return np.vstack([points, added]), np.hstack([cells, middles.reshape(len(cells), -1)])
 
 
-def joined(
-    old: FluidMesh,
-    cavity: np.ndarray,
-    points: np.ndarray,
-    filling: np.ndarray,
-    facets: np.ndarray,
-    first_facets: np.ndarray,
-) -> Renewal:
-    """The old mesh with its cavity filled. `facets` are those that the outline may have."""
+def _whole(hole: Hole, points: np.ndarray, filling: np.ndarray, quality: float) -> Renewal:
+    old, cavity = hole.mesh, hole.cavity
     shape, width, count = old.cell_type, points.shape[1] + 1, len(old.points)
     cells = np.vstack([old.cells[~cavity], filling])
     outline = outline_of_cells(shape, cells)
-    rows = find_rows(corners_of(shape, cells, outline), facets)
+    rows = find_rows(corners_of(shape, cells, outline), hole.facets)
     if (rows < 0).any():
         raise NoMesh("the new cells do not fit the others")
     outer = np.unique(replace(old, cells=cells).nodes_of(outline))
-    is_free = np.arange(len(points)) >= count
-    is_free[outer] = False
-    points = smoothed(shape, points, filling, is_free)
-    quality, volume = (
-        float(measure(shape, points, filling, divisions=6)[:, 0].min()),
-        _volume(shape, points, filling),
-    )
-    if abs(volume - _volume(shape, old.points, old.cells[cavity])) > _SAME_VOLUME * volume:
-        raise NoMesh("the cells that stay overlap")
-    if not quality > 0:
-        raise NoMesh("the new cells are tangled, as the boundary bends too much for its facets' size")
-
     displaced = np.pad(old.displaced, ((0, len(points) - count), (0, 0)))
     if len(fresh := outer[outer >= count]):
         at_outline = Locator(shape, old.points, old.cells[np.unique(old.outline[:, 0])])
@@ -108,7 +155,7 @@ def joined(
         points=points[order],
         cells=numbers[cells],
         outline=outline,
-        first_facets=first_facets[rows],
+        first_facets=hole.first_facets[rows],
         first_nodes=np.append(old.first_nodes, -1)[old_nodes],
         displaced=displaced[order],
         made=np.vstack([old.made[~cavity], measure(shape, points, filling)]),

@@ -4,29 +4,48 @@ Only a cavity around the worn cells is filled anew. The other cells stay, and so
 outline that are curved or that move with a solid or a body.
 """
 
-import sys
+import logging
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import basix
 import numpy as np
-from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from fsi_opt import interrupts
-from fsi_opt.mesh.apart import NoAnswer, call_apart
 from fsi_opt.mesh.domain import RegionMesh
-from fsi_opt.mesh.gmsh_model import gmsh_session
 from fsi_opt.mesh.shapes import element
 from fsi_opt.remeshing import tuning
 from fsi_opt.remeshing.cavity import grown, pieces, without_islands, without_pinches
 from fsi_opt.remeshing.filling import NoMesh, fill
 from fsi_opt.remeshing.fluid_mesh import FluidMesh, corners_of, find_rows, outline_of_cells
-from fsi_opt.remeshing.joining import Renewal, joined, raised, require_bounded, with_inner_vertices
+from fsi_opt.remeshing.joining import Hole, Renewal, joined, require_bounded
 from fsi_opt.remeshing.layers import Layers
-from fsi_opt.remeshing.planes import Boundary, flat_patches, renewed
+from fsi_opt.remeshing.planes import Boundary, flat_patches, renewed, unit_normals
 from fsi_opt.remeshing.quality import health, measure
 from fsi_opt.remeshing.sizes import Facets, SizeField, Sizes
+
+log = logging.getLogger("fsi_opt")
+
+
+class Attempt(NamedTuple):
+    """One way to choose and to fill a cavity."""
+
+    layers: int  #: of sound cells, around the worn ones
+    restores: bool = False  #: whether the Layers are put back first
+    spares_outline: bool = False
+    spares_thin: bool = True
+    widens: bool = False  #: see `_bulges`
+
+
+#: Each keeps less of the old mesh than the one before. The first good result is taken, or else the best.
+_ATTEMPTS = (
+    Attempt(1, restores=True, spares_outline=True),
+    Attempt(2, restores=True, widens=True),
+    Attempt(2),
+    Attempt(3, widens=True),
+    Attempt(5, spares_thin=False, widens=True),
+)
 
 
 class Mesher:
@@ -44,65 +63,51 @@ class Mesher:
 
         With `sparing`, the sound ones are replaced too, but for so many layers along the outline.
         """
-        if "gmsh" in sys.modules and sys.modules["gmsh"].isInitialized():
-            try:  # Its options are global, and the caller's.
-                found = call_apart(self._best, mesh, shift, sparing)
-            except NoAnswer as error:
-                raise NoMesh(f"gmsh has crashed: {error.last_words}") from error
-        else:
-            found = self._best(mesh, shift, sparing)
-        if isinstance(found, str):
-            raise NoMesh(found)
-        return found
-
-    def _best(self, mesh: FluidMesh, shift: np.ndarray, sparing: int | None) -> Renewal | str:
-        """The best of a few attempts, each of which keeps less than the one before; or why there is none."""
         shape, dimension, on_outline = mesh.cell_type, shift.shape[1], np.zeros((len(shift), 1), dtype=bool)
         on_outline[mesh.nodes_of(mesh.outline)] = True
         mesh = replace(mesh, points=mesh.points + shift, displaced=mesh.displaced + on_outline * shift)
-        restored = replace(mesh, points=self._layers.restored(mesh))
-        vertices, poor = mesh.cells[:, : dimension + 1], tuning.POOR[dimension]
+        vertices, good = mesh.cells[:, : dimension + 1], tuning.POOR[dimension] / 2
         at_outline = on_outline[vertices, 0].any(axis=1)
-        forced = np.full(len(vertices), sparing is not None)
-        if sparing:
-            forced = ~grown(vertices, at_outline, sparing - 1)
+        forced = (
+            ~grown(vertices, at_outline, sparing - 1) if sparing else np.full(len(vertices), sparing == 0)
+        )
         if not (seeds := _worn(mesh) | forced).any():
-            return "no cell is worn"
-        to_beat = min(measure(shape, mesh.points, mesh.cells[seeds])[:, 0].min(), poor / 2)
+            raise NoMesh("no cell is worn")
 
+        restored = replace(mesh, points=self._layers.restored(mesh))
         best, reason = None, "no better mesh was found"
-        attempts = (restored, mesh.is_thin | at_outline), (mesh, mesh.is_thin), (mesh, False)
-        with gmsh_session():
-            for layers, (start, spared) in zip(tuning.LAYERS, attempts, strict=True):
-                interrupts.check(MPI.COMM_SELF)
-                cavity = _worn(start) | forced
-                cavity = grown(
-                    vertices,
-                    cavity if cavity.any() else seeds,
-                    0 if forced.any() and start is restored else layers,
-                    spared,
-                )
-                cavity = without_pinches(vertices, without_islands(vertices, cavity, at_outline))
-                try:
-                    found = self._refilled(start, cavity)
-                except NoMesh as failure:
-                    reason = str(failure)
-                    continue
-                is_moved = (start.points != mesh.points).any(axis=1)
-                found.changed[: np.count_nonzero(~cavity)] = is_moved[mesh.cells[~cavity]].any(axis=1)
-                # The last attempt spares no boundary layer, so it must be far better.
-                if best is None or found.quality > best.quality * (2 if spared is False else 1.2):
-                    best = found
-                if best.quality > poor / 2:
-                    break
-        return reason if best is None or best.quality < to_beat else best
+        for attempt in _ATTEMPTS:
+            start = restored if attempt.restores else mesh
+            spared = (mesh.is_thin & attempt.spares_thin) | (at_outline & attempt.spares_outline)
+            cavity = grown(vertices, _worn(start), attempt.layers, spared) | forced
+            cavity = without_islands(vertices, cavity if cavity.any() else seeds, at_outline)
+            cavity = without_pinches(vertices, cavity)
+            try:
+                found = self._refilled(start, cavity, attempt.widens)
+            except NoMesh as failure:
+                log.debug("%s fails: %s.", attempt, failure)
+                reason = reason if best else str(failure)
+                continue
+            log.debug("%s gives the quality %.2g.", attempt, found.quality)
+            is_moved = (start.points != mesh.points).any(axis=1)
+            found.changed[: np.count_nonzero(~cavity)] = is_moved[mesh.cells[~cavity]].any(axis=1)
+            # The boundary itself, as of a film, allows no better.
+            if best and abs(found.quality / best.quality - 1) < 0.02:
+                break
+            if best is None or found.quality > best.quality * (1.2 if attempt.spares_thin else 2):
+                best, reason = found, "no better mesh was found"
+            if best.quality > good:
+                return best
+        if best is None or best.quality < measure(shape, mesh.points, mesh.cells[seeds], 6)[:, 0].min():
+            raise NoMesh(reason)
+        return best
 
-    def _refilled(self, mesh: FluidMesh, cavity: np.ndarray) -> Renewal:
+    def _refilled(self, mesh: FluidMesh, cavity: np.ndarray, widens: bool) -> Renewal:
         shape, dimension = mesh.cell_type, mesh.points.shape[1]
         moving = mesh.facets_among(self._region, self._moving)
         outline = corners_of(shape, mesh.cells, mesh.outline)
         sources = Facets.of(mesh.points[outline[moving]])
-        points, straight, fixed = mesh.points, [], []
+        points, straight, fixed, widening = mesh.points, [], [], np.zeros_like(mesh.points)
         facets, first_facets = [outline], [mesh.first_facets]
         chosen = np.flatnonzero(cavity)
         labels = pieces(mesh.cells[chosen, : dimension + 1])
@@ -115,27 +120,28 @@ class Mesher:
             patches = np.full(len(rows), -1)
             if (own := (rows >= 0) & ~moving[rows]).any():
                 patches[own] = self._patches(mesh, rows[own], sources)
-            cloud = _cloud(shape, points, mesh.cells[members])
-            size = SizeField.fitted(
-                cloud, self._sizes.at(cloud, sources), Facets.of(points[corners[patches < 0]])
+            fixed.append(sides[patches < 0])
+            cloud, to_fit = (
+                _cloud(shape, points, mesh.cells[members]),
+                Facets.of(points[corners[patches < 0]]),
             )
+            size = SizeField.fitted(cloud, self._sizes.at(cloud, sources), to_fit)
             boundary = renewed(Boundary(points, corners, patches), size)
             for patch in np.unique(patches[patches >= 0]):
                 old, new = rows[patches == patch], boundary.facets[boundary.patches == patch]
-                nearest = KDTree(points[outline[old]].mean(axis=1)).query(boundary.points[new].mean(axis=1))[
-                    1
-                ]
+                tree = KDTree(points[outline[old]].mean(axis=1))
                 facets.append(new)
-                first_facets.append(mesh.first_facets[old[nearest]])
-            added, cells = fill(boundary.points, boundary.facets, size)
+                first_facets.append(mesh.first_facets[old[tree.query(boundary.points[new].mean(axis=1))[1]]])
+            widened = boundary.points.copy()
+            if widens:
+                widening += (bulges := _bulges(mesh, fixed[-1]))
+                widened[: len(bulges)] += bulges
+            added, cells = fill(widened, boundary.facets, size)
             require_bounded(shape, cells, boundary.facets)
             points = np.vstack([boundary.points, added])
             straight.append(cells)
-            fixed.append(sides[patches < 0])
-        facets_known = np.vstack(facets)
-        points, cells = with_inner_vertices(shape, points, np.vstack(straight), facets_known)
-        points, cells = raised(mesh, np.vstack(fixed), points, cells)
-        return joined(mesh, cavity, points, cells, facets_known, np.concatenate(first_facets))
+        hole = Hole(mesh, cavity, np.vstack(fixed), np.vstack(facets), np.concatenate(first_facets), widening)
+        return joined(hole, points, np.vstack(straight))
 
     def _patches(self, mesh: FluidMesh, rows: np.ndarray, sources: Facets) -> np.ndarray:
         """Of some facets of the outline, the flat ones that have slid or are of the wrong size."""
@@ -158,6 +164,20 @@ def _worn(mesh: FluidMesh) -> np.ndarray:
     now = measure(mesh.cell_type, mesh.points, mesh.cells)
     worn = (health(now, mesh.made) < tuning.WORN) | (now[:, 1] < tuning.SHRUNK * mesh.made[:, 1])
     return np.asarray(worn | (worn.any() & ~mesh.is_first & (now[:, 0] < tuning.POOR[mesh.points.shape[1]])))
+
+
+def _bulges(mesh: FluidMesh, sides: np.ndarray) -> np.ndarray:
+    """A shift of the vertices of a cavity's facets, outwards, as far as those bulge beyond their chords.
+
+    In a film between curved surfaces the chords may cross. Those of the shifted vertices leave it open.
+    """
+    corners, nodes = corners_of(mesh.cell_type, mesh.cells, sides), mesh.points[mesh.nodes_of(sides)]
+    normals = unit_normals(mesh.points[corners])
+    depths = np.matvec(nodes - nodes[:, :1], normals).max(axis=1)
+    shifts, deepest = np.zeros_like(mesh.points), np.zeros(len(mesh.points))
+    np.add.at(shifts, corners, normals[:, None])
+    np.maximum.at(deepest, corners, depths[:, None])
+    return np.asarray(shifts * (deepest / np.linalg.norm(shifts, axis=1).clip(1e-3))[:, None])
 
 
 def _cloud(shape: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fsi_opt.mesh.shapes import number_entities
 from fsi_opt.mesh.surface import FLAT
 from fsi_opt.remeshing.cavity import pieces
-from fsi_opt.remeshing.filling import Size, fill
+from fsi_opt.remeshing.filling import fill
+from fsi_opt.remeshing.sizes import SizeField
 
 
 class Boundary(NamedTuple):
@@ -19,21 +21,26 @@ class Boundary(NamedTuple):
     patches: np.ndarray
 
 
+def unit_normals(corners: np.ndarray) -> np.ndarray:
+    """The outward ones of straight facets, from their vertices' positions."""
+    spokes = corners - corners[:, :1]
+    normals = spokes[:, 1, ::-1] * [1, -1] if corners.shape[2] == 2 else np.cross(spokes[:, 1], spokes[:, 2])
+    return np.asarray(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+
+
 def flat_patches(nodes: np.ndarray, corners: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """Number the connected sets of facets that are of one kind and in one plane. A curved facet gets -1.
 
     `nodes`: the positions of each facet's nodes, beginning with its `corners`.
     """
-    dimension, spokes = nodes.shape[2], nodes - nodes[:, :1]
-    normals = spokes[:, 1, ::-1] * [1, -1] if dimension == 2 else np.cross(spokes[:, 1], spokes[:, 2])
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    spokes, normals = nodes - nodes[:, :1], unit_normals(nodes)
     is_flat = np.abs(np.matvec(spokes, normals)).max(axis=1) < FLAT * np.abs(spokes).max(axis=(1, 2))
     # Rounding may cut a plane in two, which only keeps a few more nodes.
     keys = np.column_stack([kinds, is_flat, np.round(normals / FLAT + 0.123)])
     return np.where(is_flat, pieces(corners, np.unique(keys, axis=0, return_inverse=True)[1].ravel()), -1)
 
 
-def renewed(boundary: Boundary, size: Size) -> Boundary:
+def renewed(boundary: Boundary, size: SizeField) -> Boundary:
     """The same boundary with new facets on each patch. New points follow the old."""
     points, facets, patches = boundary
     fixed = patches < 0
@@ -68,19 +75,20 @@ def renewed(boundary: Boundary, size: Size) -> Boundary:
 
 
 def _triangulated(
-    points: np.ndarray, old: np.ndarray, rim: np.ndarray, size: Size
+    points: np.ndarray, old: np.ndarray, rim: np.ndarray, size: SizeField
 ) -> tuple[np.ndarray, np.ndarray]:
     origin, spokes = points[old[0, 0]], points[old[:, 1:]] - points[old[:, :1]]
     normal = np.cross(spokes[:, 0], spokes[:, 1]).sum(axis=0)
     across = np.cross(normal, spokes[0, 0])
     axes = np.array([np.cross(across, normal), across])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    added, triangles = fill((points - origin) @ axes.T, rim, lambda place: size(origin + place @ axes))
+    cloud = (size.tree.data - origin) @ np.vstack([axes, np.cross(*axes)]).T
+    added, triangles = fill((points - origin) @ axes.T, rim, SizeField(KDTree(cloud), size.sizes))
     return np.vstack([points, origin + added @ axes]), triangles
 
 
 def _divided(
-    points: np.ndarray, edges: np.ndarray, kinds: np.ndarray, fixed: np.ndarray, size: Size
+    points: np.ndarray, edges: np.ndarray, kinds: np.ndarray, fixed: np.ndarray, size: SizeField
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Join directed edges of one kind into straight lines, and divide those anew. `fixed` vertices stay.
 
@@ -89,8 +97,12 @@ def _divided(
     following = dict(zip(edges[:, 0].tolist(), range(len(edges)), strict=True))
     is_inner = np.bincount(edges.ravel(), minlength=len(points)) == 2
     is_inner[fixed] = False
+    directions = points[edges[:, 1]] - points[edges[:, 0]]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     for edge, end in enumerate(edges[:, 1].tolist()):
-        is_inner[end] &= end in following and kinds[following[end]] == kinds[edge]
+        after = following.get(end, edge)
+        goes_straight = np.linalg.norm(directions[after] - directions[edge]) < 10 * FLAT
+        is_inner[end] &= after != edge and kinds[after] == kinds[edge] and goes_straight
     is_inner[np.setdiff1d(edges[:, 0], edges[:, 1])] = False
     new_edges, rows = [edges[:0]], list[int]()
     for edge in np.flatnonzero(~is_inner[edges[:, 0]]):

@@ -13,8 +13,13 @@ _ITERATIONS = 40
 _KEPT_IF_CURVED = 0.6
 
 
-def smoothed(shape: str, points: np.ndarray, cells: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-    """The points, with the free vertices of poor cells moved, and the free edges of tangled ones bent."""
+def smoothed(
+    shape: str, points: np.ndarray, cells: np.ndarray, is_free: np.ndarray, widening: np.ndarray
+) -> np.ndarray:
+    """The points, with the free vertices of poor cells moved, and the free edges of tangled ones bent.
+
+    Straight cells are valid once their vertices are shifted by `widening`.
+    """
     dimension = points.shape[1]
     ends = cells[:, node_corners(shape)[dimension + 1 :]]
     middles, first = np.unique(cells[:, dimension + 1 :], return_index=True)
@@ -25,8 +30,8 @@ def smoothed(shape: str, points: np.ndarray, cells: np.ndarray, is_free: np.ndar
         halves = identity[middles].T @ (identity[ends[:, 0]] + identity[ends[:, 1]]) / 2
         points = _optimised(shape, points, cells, (identity + halves).tocsc()[:, vertices], None)
 
-    straight = points.copy()
-    straight[middles] = points[ends].mean(axis=1)
+    straight = points + widening
+    straight[middles] = straight[ends].mean(axis=1)
     kept = measure(shape, points, cells)[:, 0] / measure(shape, straight, cells)[:, 0].clip(1e-12)
     if len(nodes := _free(cells[kept < _KEPT_IF_CURVED], is_free)):
         points = _optimised(shape, points, cells, identity.tocsc()[:, nodes], straight)
@@ -51,10 +56,11 @@ def _optimised(
     frames = jacobians(table[:1], (points if ideal is None else ideal)[cells])[:, :, 0]
     lengths = np.sqrt(np.sum(frames**2, axis=(0, 1)) / dimension)
     thickness = np.abs(determinants(frames)) / lengths ** (dimension - 1)
-    if ideal is None:
-        inverse, thickness = np.eye(dimension)[:, :, None] / lengths, np.maximum(thickness, lengths / 10)
-    else:
-        inverse = cofactors(frames).swapaxes(0, 1) / determinants(frames).clip(1e-300)
+    # A flat or inverted cell is no ideal.
+    to_regular = np.full(len(cells), ideal is None) | (determinants(frames) < 1e-3 * lengths**dimension)
+    frames[:, :, to_regular] = np.eye(dimension)[:, :, None] * lengths[to_regular]
+    thickness[to_regular] = np.maximum(thickness, lengths / 10)[to_regular]
+    inverse = cofactors(frames).swapaxes(0, 1) / determinants(frames)
     reach = np.full(len(nodes), np.inf)
     np.minimum.at(reach, local, thickness[:, None])
     shifts = scipy.sparse.csr_array(moves)[nodes]

@@ -48,6 +48,8 @@ class RemeshingSolver:
         self.comm = comm
         self._domain = on_root(comm, lambda: domain or load_domain(case))
         self._mesh: MeshArrays | None = None
+        #: On rank 0, why the last attempt was in vain.
+        self._obstacle = ""
         self._first_grids: Mapping[str, Grid] | None = None
         self._take(FullSolver(case, comm, self._domain), None)
         self._forget()
@@ -134,6 +136,13 @@ class RemeshingSolver:
                     raise
                 is_new = True
 
+    def untangle_start(self) -> None:
+        if self._may_remesh() and self._health() < 0 and not self.remesh():
+            raise InputError(
+                "The case cannot start: the initial displacement inverts the fluid's mesh, and no other is found "
+                f"({self.comm.bcast(self._obstacle)}). If surfaces cross, reduce it."
+            )
+
     def _may_remesh(self) -> bool:
         """Reduced models need one linear mesh, so a run that stores snapshots keeps that while it can."""
         solver, case = self.solver, self.solver.case
@@ -219,6 +228,7 @@ class RemeshingSolver:
         try:
             found = self._mesher.renew(mesh, shift, sparing)
         except NoMesh as failure:
+            self._obstacle = str(failure)
             log.info("The fluid keeps its mesh at %s: %s.", when, failure)
             return None
         counts = found.new_cells, len(found.mesh.cells)

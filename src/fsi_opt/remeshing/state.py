@@ -41,6 +41,9 @@ class Remeshable(Protocol):
         False if no better mesh is found.
         """
 
+    def untangle_start(self) -> None:
+        """Remesh if the initial displacement has inverted a cell. Raises InputError if that is in vain."""
+
     def use_mesh(self, mesh: MeshArrays | None) -> None:
         """Change to a state's mesh, or to the case's own for None. `restore` must follow."""
 

@@ -16,8 +16,6 @@ SHRUNK = 0.3
 POOR = {2: 0.4, 3: 0.2}
 #: By dimension, the quality below which a cell of the user's mesh is taken to be thin on purpose.
 THIN = {2: 0.6, 3: 0.3}
-#: The layers of sound cells that are replaced around the worn ones, in one attempt after another.
-LAYERS = (1, 2, 4)
 #: So many layers of the user's cells follow a moving boundary rigidly, and boundary layers besides.
 RIGID_LAYERS = 2
 #: Sound cells that a cavity encloses are replaced with it, unless they are more than so many.
@@ -28,3 +26,5 @@ FACET_MISFIT = 2.0
 GRADING = (0.1, 0.5)
 #: By dimension, the size to ask of gmsh for cells with the volume of a regular one of edge 1.
 GMSH_SIZE = {2: 1.04, 3: 0.85}
+#: gmsh is given up after this CPU time, and the second for each point at which it is given a size.
+GMSH_SECONDS, GMSH_SECONDS_A_POINT = 4.0, 2e-3

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fsi_opt.case import Case
 from fsi_opt.errors import InputError
-from fsi_opt.remeshing.state import REMESHINGS
+from fsi_opt.remeshing.state import REMESHINGS, Remeshable
 from fsi_opt.simulation.time_grid import TimeGrid
 from fsi_opt.stepper import Stepper
 from fsi_opt.store.checkpoint import CHECKPOINT, RunRecord, checkpoint_digest, read_checkpoint, read_record
@@ -84,6 +84,8 @@ def begin(case: Case, now: Provenance, stepper: Stepper, source: Path | None) ->
             state = replace(state, shared={**state.shared, REMESHINGS: 0 * state.shared[REMESHINGS]})
         # A steady state's "time" is a fraction of the loads.
         stepper.restore(replace(state, time=0.0) if earlier.steady or case.time.steady else state)
+    elif isinstance(stepper, Remeshable):
+        stepper.untangle_start()
     time = float(stepper.state().time)
     return RunRecord(now, case.time.steady, time)
 
