@@ -105,6 +105,18 @@ def test_what_cannot_be_done_is_refused_before_any_run(tmp_path, monkeypatch):
     assert not (tmp_path / "out").exists()
 
 
+def test_a_finer_run_that_fails_is_reported_and_the_others_still_serve(tmp_path):
+    at_a_quarter_step = "sqrt(abs(t - 0.025) - 0.001)"
+    case = vortex(tmp_path, end=0.2).with_overrides(
+        {"fluid.default_boundary": {"velocity": [at_a_quarter_step, 0]}}
+    )
+    with pytest.raises(fsi_opt.SolverError, match="runs/step-4 failed"):
+        fsi_opt.converge(case, tmp_path, only="step")
+    study = json.loads((tmp_path / "converge.json").read_text())
+    assert study["status"] == "failed"
+    assert study["quantities"]["P_ux"]["step"]["remark"] == "order 2 assumed"
+
+
 @pytest.mark.long
 def test_the_command_on_two_ranks(tmp_path, cli):
     (tmp_path / "vortex.yaml").write_text(vortex(tmp_path).to_yaml())

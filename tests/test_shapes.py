@@ -36,6 +36,10 @@ Box(1) = {-1,-1,0,2,2,1}; Sphere(2) = {0,0,0,R,0,Pi/2};
 BooleanFragments{Volume{1}; Delete;}{Volume{2}; Delete;}
 Physical Volume("solid") = {2}; Physical Volume("fluid") = {3}; Mesh.MeshSizeMax = 0.4;
 """
+TEE = """SetFactory("OpenCASCADE"); DefineConstant[ R = 0.5 ];
+Cylinder(1) = {-1,0,0, 2,0,0, 1}; Cylinder(2) = {0,0,0, 0,2,0, R};
+BooleanUnion(3) = {Volume{1}; Delete;}{Volume{2}; Delete;}; Mesh.MeshSizeMax = 0.5;
+"""
 #: With a macro, which gmsh remembers for as long as its process lives.
 SLAB = """DefineConstant[ H = 1 ];
 Macro Slab
@@ -201,6 +205,18 @@ def test_nodes_stay_on_a_sphere(tmp_path):
     assert misfit(morph.velocity("R"), difference(morph.domain, case, "R", 1e-5)) < 1e-7
 
 
+def test_nodes_move_smoothly_along_the_crossing_of_two_cylinders(tmp_path):
+    case = make_case(tmp_path, script(tmp_path, TEE), {"R": 0.5}, fluid=None)
+    morph = Morph(case, drift=False)
+    x, y, z = morph.nominal.solid.points.T
+    on_both = np.isclose(np.hypot(y, z), 1, atol=1e-5) & np.isclose(np.hypot(x, z), 0.5, atol=1e-5) & (y > 0)
+    x, y, z = morph.domain(at(case, R=0.6)).solid.points[on_both].T
+    assert len(x) > 10
+    assert np.abs([np.hypot(y, z) - 1, np.hypot(x, z) - 0.6]).max() < 1e-5
+    up, down = (morph.points(at(case, R=0.5 + change))["solid"] for change in (1e-5, -1e-5))
+    assert np.abs((up - down) / 2e-5 - morph.velocity("R")["solid"]).max() < 1e-6
+
+
 def test_the_curved_wall_of_a_tube_moves_as_fresh_ones_do(tmp_path):
     case = make_case(tmp_path, {"geometry": "tube", "options": {"radius": "R", "axial": 2}}, {"R": 0.005})
     morph = Morph(case)
@@ -223,6 +239,14 @@ def test_separate_meshes_move_together_also_when_subdivided(tmp_path):
     assert interface(moved)[:, 1] == pytest.approx(1.3)
     assert moved.solid.points == pytest.approx(fresh.solid.points, abs=1e-7)
     assert moved.interface_weights == pytest.approx(fresh.interface_weights, abs=1e-7)
+
+
+def test_a_side_that_stays_behind_is_refused(tmp_path):
+    script(tmp_path, SLAB + "y = 0; t = H; n = 3; Call Slab;\n", "fluid.geo")
+    script(tmp_path, SLAB + "y = 1; t = 0.2; n = 4; Call Slab;\n", "solid.geo")
+    case = make_case(tmp_path, {"file": {"fluid": "fluid.geo", "solid": "solid.geo"}}, {"H": 1.0})
+    with pytest.raises(InputError, match=r"moved to H = 0.7: .*no interface"):
+        Morph(case, drift=False).domain(at(case, H=0.7))
 
 
 @pytest.mark.long

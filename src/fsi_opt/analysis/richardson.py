@@ -51,7 +51,7 @@ def estimate(values: Sequence[float], parts: Sequence[int], orders: Orders, nois
     if first * second <= 0:
         # The finer two are the nearer to the asymptotic range. Half the swing guards against a chance zero.
         error, half_swing = extrapolated(orders.assumed), (max(values) - min(values)) / 2
-        remark = _AGREE if settled else "not asymptotic: the values swing"
+        remark = _AGREE if settled else "not asymptotic, as the values swing"
         return Estimate(math.copysign(max(abs(error), half_swing), error), None, False, remark)
 
     def misfit(order: float) -> float:
@@ -59,11 +59,13 @@ def estimate(values: Sequence[float], parts: Sequence[int], orders: Orders, nois
         return float((coarse - middle) / (middle - fine) - first / second)
 
     if misfit(1e-3) > 0:
-        return Estimate(extrapolated(orders.lowest), None, False, "not asymptotic: the changes do not shrink")
+        return Estimate(
+            extrapolated(orders.lowest), None, False, "not asymptotic, as the changes do not shrink"
+        )
     order = _WIDEST_ORDER if misfit(_WIDEST_ORDER) < 0 else float(brentq(misfit, 1e-3, _WIDEST_ORDER))
     if order < orders.lowest:
-        return Estimate(extrapolated(orders.lowest), order, False, "not asymptotic: it converges slowly")
+        return Estimate(extrapolated(orders.lowest), order, False, "not asymptotic, as the order is too low")
     if order > orders.highest:
-        remark = _AGREE if settled else "not asymptotic: the order is too high"
+        remark = _AGREE if settled else "not asymptotic, as the order is too high"
         return Estimate(extrapolated(orders.highest), order, False, remark)
     return Estimate(extrapolated(order), order, True)

@@ -75,7 +75,7 @@ def _print(study: Mapping[str, Any], file: str) -> None:
     headers = [text for source in sources for text in (f"{source}'s error", "order")]
     terminal.print_table(["quantity", "value", *headers, "extrapolated"], rows)
     for (source, remark), labels in sorted(remarks.items()):
-        print(f"The {source}, {remark} ({', '.join(labels)}).")
+        print(f"By the {source}, {', '.join(labels)}: {remark}.")
     if any(entry[source]["asymptotic"] is False for entry in entries.values() for source in sources):
         print("An error marked ? is rough, and may be larger. Repeat from a smaller step or a finer mesh.")
     for note in study["notes"]:
