@@ -118,16 +118,21 @@ def changes_chart(changes: Sequence[float | None], tolerance: float | None) -> P
 
 
 def solver_charts(history: History) -> list[Picture]:
-    """Iterations, energies, mesh quality and the interface's mismatch, as far as the run has them."""
+    """Iterations, energies, mesh quality, the least gap and the mismatch, as far as the run has them."""
     wanted = [
         ("iterations", ["iterations"], "Iterations in each step."),
-        ("energy", ENERGIES[:2], "Kinetic energy of fluid and solid, and the solid's elastic energy."),
+        (
+            "energy",
+            ENERGIES[:2],
+            "Kinetic energy of all that moves, and elastic energy of solids and springs.",
+        ),
         ("dissipation", ENERGIES[2:], "Energy dissipated by viscosity so far."),
         (
             "mesh-quality",
             ["min_jacobian"],
             "Mesh quality: the least ratio of a fluid cell's volume to its undeformed one. At 0 it inverts.",
         ),
+        ("gap", ["min_gap"], "The least distance between surfaces that may touch."),
         ("mismatch", ["velocity_mismatch"], "The largest difference in velocity across the interface."),
     ]
     pictures, noise = [], round_off(history)
@@ -140,7 +145,8 @@ def solver_charts(history: History) -> list[Picture]:
         }
         if curves and not (name == "mismatch" and np.nanmax(history[columns[0]]) < _NO_MISMATCH):
             peaks = [np.nanmax(values) for values in curves.values()]
-            logarithmic = name == "mismatch" or max(peaks) > 30 * min(peaks)
+            least = np.nanmin(curves["min_gap"]) if name == "gap" else min(peaks)
+            logarithmic = name == "mismatch" or max(peaks) > 30 * least
             pictures.append(charts.lines(name, caption, ("time", history["time"]), curves, logarithmic))
     return pictures
 
