@@ -11,7 +11,19 @@ from fsi_opt.case import nearest
 from fsi_opt.errors import InputError, SolverError
 from fsi_opt.parallel import on_root
 from fsi_opt.store.files import replace_text, writing
-from fsi_opt.verify import beam, exact, inflation, nonmatching, rom_beam, rom_turek, tube, turek, wave
+from fsi_opt.verify import (
+    beam,
+    exact,
+    flexible,
+    inflation,
+    nonmatching,
+    rigid,
+    rom_beam,
+    rom_turek,
+    tube,
+    turek,
+    wave,
+)
 from fsi_opt.verify.benchmark import Bench, Benchmark, Row
 
 BENCHMARKS = {
@@ -20,6 +32,8 @@ BENCHMARKS = {
         exact.BENCHMARK,
         beam.BENCHMARK,
         *turek.BENCHMARKS,
+        *flexible.BENCHMARKS,
+        *rigid.BENCHMARKS,
         tube.BENCHMARK,
         wave.BENCHMARK,
         nonmatching.BENCHMARK,
