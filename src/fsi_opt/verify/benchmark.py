@@ -44,7 +44,7 @@ def within(
     quantity: str, computed: float, published: float, tolerance: float, scale: float | None = None
 ) -> Row:
     """A number that may differ from the published one by a share of it, or of `scale`."""
-    error = float(computed - published) / (scale or published)
+    error = float((computed - published) / (scale or published))
     return Row(quantity, float(computed), published, error, f"{100 * tolerance:g} %", abs(error) <= tolerance)
 
 
