@@ -1,6 +1,6 @@
 """A circular cylinder about the origin, in a free stream. It is a hole in the mesh."""
 
-from math import hypot
+from math import hypot, pi
 
 import gmsh
 
@@ -26,7 +26,8 @@ class Geometry(InStream):
 
     def cell_estimate(self) -> float:
         area = (self.upstream + self.downstream) * 2 * self.half_width / self.diameter**2
-        return (1200 + 2.3 * area / FAR_SIZE**2) / self.factor**2
+        near, wake = pi / (self.wall_size * self.growth) + 10 / self.growth**2, 30 / self.wake_size**2
+        return 2.3 * (near + wake + area / FAR_SIZE**2) / self.factor**2
 
     def _size(self, x: float, y: float) -> float:
         x, y = x / self.diameter, y / self.diameter

@@ -30,7 +30,7 @@ class Geometry(InStream):
     flag_thickness: Size = 0.06
 
     def cell_estimate(self) -> float:
-        return 1800 / self.factor**2
+        return 1400 / self.factor**2
 
     def _size(self, x: float, y: float) -> float:
         tip = self.flag_length

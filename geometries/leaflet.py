@@ -34,7 +34,7 @@ class Geometry(Builder):
         return self.size_factor * self.by_resolution(1.0, 2 / 3, 4 / 9)
 
     def cell_estimate(self) -> float:
-        return 1100 / self._factor**2
+        return 900 / self._factor**2
 
     def _size(self, x: float, y: float) -> float:
         behind = x - POSITION
