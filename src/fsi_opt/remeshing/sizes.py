@@ -14,7 +14,7 @@ _NEIGHBOURS = 12
 
 
 class Facets(NamedTuple):
-    """The centres of some facets, and the mean lengths of their edges."""
+    """The centres of some facets, and the edges of regular ones of the same areas."""
 
     centres: np.ndarray
     sizes: np.ndarray
@@ -22,8 +22,11 @@ class Facets(NamedTuple):
     @classmethod
     def of(cls, corners: np.ndarray) -> "Facets":
         """From their vertices' positions."""
-        edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-        return cls(corners.mean(axis=1), edges.mean(axis=1))
+        spokes = corners[:, 1:] - corners[:, :1]
+        regular = 1.0 if corners.shape[1] == 2 else 3 / 4
+        return cls(
+            corners.mean(axis=1), (np.linalg.det(spokes @ spokes.mT) / regular) ** (0.5 / spokes.shape[1])
+        )
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(points, a few): the sizes of the nearest facets, and the distances to them."""
@@ -78,7 +81,7 @@ class SizeField:
         if len(fixed.sizes):
             size, distance = fixed.near(cloud)
             change = tuning.GRADING[1] * distance
-            sizes = np.maximum(sizes, (0.8 * size - change).max(axis=1))
+            sizes = np.maximum(sizes, (0.7 * size - change).max(axis=1))
             sizes = np.minimum(sizes, (1.2 * size + change).min(axis=1))
         return cls(KDTree(cloud), sizes)
 

@@ -8,7 +8,7 @@ from fsi_opt.mesh.shapes import node_corners
 from fsi_opt.remeshing import tuning
 from fsi_opt.remeshing.quality import cofactors, determinants, gradients, jacobians, measure
 
-_ITERATIONS = 40
+_ITERATIONS, _TURNS = 40, 4
 #: A cell is bent if its curved facets leave it less than this share of the quality that it has if straight.
 _KEPT_IF_CURVED = 0.6
 
@@ -32,8 +32,13 @@ def smoothed(
 
     straight = points + widening
     straight[middles] = straight[ends].mean(axis=1)
-    kept = measure(shape, points, cells)[:, 0] / measure(shape, straight, cells)[:, 0].clip(1e-12)
-    if len(nodes := _free(cells[kept < _KEPT_IF_CURVED], is_free)):
+    possible = measure(shape, straight, cells)[:, 0].clip(1e-12)
+    for turn in range(_TURNS):
+        found = measure(shape, points, cells, divisions=3)[:, 0]
+        if not len(nodes := _free(cells[found < _KEPT_IF_CURVED * possible], is_free)) or (
+            turn and found.min() > 0
+        ):
+            break
         points = _optimised(shape, points, cells, identity.tocsc()[:, nodes], straight)
     return points
 

@@ -139,8 +139,8 @@ class RemeshingSolver:
     def untangle_start(self) -> None:
         if self._may_remesh() and self._health() < 0 and not self.remesh():
             raise InputError(
-                "The case cannot start: the initial displacement inverts the fluid's mesh, and no other is found "
-                f"({self.comm.bcast(self._obstacle)}). If surfaces cross, reduce it."
+                "The case cannot start: the initial displacement inverts the fluid's mesh, and no other "
+                f"is found ({self.comm.bcast(self._obstacle)}). If surfaces cross, reduce it."
             )
 
     def _may_remesh(self) -> bool:

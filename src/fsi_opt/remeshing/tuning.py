@@ -25,6 +25,6 @@ FACET_MISFIT = 2.0
 #: The bounds on how fast the cells' size grows with the distance from a moving boundary.
 GRADING = (0.1, 0.5)
 #: By dimension, the size to ask of gmsh for cells with the volume of a regular one of edge 1.
-GMSH_SIZE = {2: 1.04, 3: 0.85}
+GMSH_SIZE = {2: 1.04, 3: 0.95}
 #: gmsh is given up after this CPU time, and the second for each point at which it is given a size.
 GMSH_SECONDS, GMSH_SECONDS_A_POINT = 4.0, 2e-3
