@@ -13,7 +13,7 @@ _SPACING = _BEAT / 50
 
 
 def _volumes(bench: Bench, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each beat of a run: the forward volume; and as shares of it, the most that returns and the mass lost."""
+    """For each beat: the forward volume; and as shares of it, the most that returns and the mass lost."""
     history = fsi_opt.Result(bench.folder / name).history
     time, out, lost = (
         np.append(0, each)

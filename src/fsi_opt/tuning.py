@@ -74,6 +74,8 @@ DEAR_STEP = 2
 WIDE_MISS = 2
 #: Below this relative increment the iterate is near enough for old Jacobians, and needs no line search.
 NEAR = 0.05
+#: From this relative increment on, an iterate's contact forces are no start for the next one's.
+WILD = 0.8
 #: Newton's method is given up after so many iterations that do not halve its increment.
 STALL_ITERATIONS = 10
 #: The line search gives up below this fraction of an increment.

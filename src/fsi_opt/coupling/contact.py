@@ -41,6 +41,10 @@ class Contact:
         """The rule has new Jacobians."""
         self._compliance = {}
 
+    def release(self) -> None:
+        """Drop the last forces. Those of a wild iterate would leave their error in all later ones."""
+        self._forces = np.zeros(len(self._forces))
+
     def start(self, step: Step, guess: np.ndarray) -> np.ndarray:
         """As much of the way to a guess as keeps the surfaces apart."""
         assert step.before is not None
@@ -71,7 +75,6 @@ class Contact:
         """An increment that was found under `loads`, with the forces that keep the gaps open instead."""
         surfaces, change = self._surfaces, self._coordinates(increment)
         if not np.isfinite(change).all():
-            self._forces = 0 * self._forces
             return increment
         with section("contact"):
             self._safe = self._safe + surfaces.safe_share(self._safe, point.shift) * (

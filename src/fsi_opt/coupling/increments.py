@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsi_opt import interrupts
+from fsi_opt import interrupts, tuning
 from fsi_opt.coupling.contact import Contact
 from fsi_opt.coupling.convergence import ConvergenceTest, Measurement
 from fsi_opt.coupling.rules import UpdateRule, admitted
@@ -75,4 +75,7 @@ class Increments:
             increment = self._contact.corrected(point, increment)
         with section("acceleration"):
             image = point.iterate + increment
-            return Trial(point, increment, image, self.test.measure(point.step, image, increment))
+            size = self.test.measure(point.step, image, increment)
+        if self._contact and not size.error < tuning.WILD:
+            self._contact.release()
+        return Trial(point, increment, image, size)

@@ -3,7 +3,6 @@
 Every rank holds the whole outline, so nothing here is collective.
 """
 
-from itertools import combinations
 from typing import NamedTuple
 
 import basix
@@ -54,8 +53,9 @@ class ContactSurfaces:
         weights = scipy.sparse.csr_array((np.tile(shapes.ravel(), len(outline)), spread.ravel(), starts))
         # Facets share the vertices on their edges, but a wall does not follow a rim that slides along it.
         follows = np.repeat(moves, len(shapes))
+        patches = np.repeat(np.where(moves, -1, outline.smooth_patches()), len(shapes))
         marks = (weights @ np.random.default_rng(0).random(weights.shape[1])).round(11)
-        _, first, numbers = np.unique(marks + 10 * follows, return_index=True, return_inverse=True)
+        _, first, numbers = np.unique(marks + 10 * patches, return_index=True, return_inverse=True)
         weights, follows, on_rim = weights[first], follows[first], np.isin(marks, marks[~follows])[first]
         self._simplices = numbers.reshape(len(outline), -1)[:, simplices].reshape(-1, region.dimension)
         self._undeformed = weights @ outline.points
@@ -80,18 +80,19 @@ class ContactSurfaces:
         self._find_pieces(marks[first])
 
     def _find_pieces(self, marks: np.ndarray) -> None:
-        """Number the connected surfaces, moving or not, and note which of them are joined."""
+        """Number the connected surfaces that move and the smooth walls, and note which of them are joined."""
         links = np.repeat(self._simplices[:, 0], self._simplices.shape[1]), self._simplices.ravel()
         graph = scipy.sparse.coo_array((np.ones(len(links[0])), links), shape=(len(marks),) * 2)
-        count, self._pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        self._pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         places = np.unique(marks, return_inverse=True)[1]
         meets = scipy.sparse.csr_array((np.ones(len(marks)), (self._pieces, places)))
         self._joined = (meets @ meets.T).toarray() > 0
-        movers = set(self._pieces[self._simplices[self._moving, 0]])
+        movers = np.unique(self._pieces[self._simplices[self._moving, 0]])
+        #: The vertices of each moving piece, and of all that are not joined to it.
         self._apart = [
-            [np.flatnonzero(self._pieces == piece) for piece in pair]
-            for pair in combinations(range(count), 2)
-            if movers & set(pair) and not self._joined[pair]
+            (self._pieces == piece, ~self._joined[piece, self._pieces])
+            for piece in movers
+            if not self._joined[piece].all()
         ]
 
     def motion(self, shift: np.ndarray) -> np.ndarray:
