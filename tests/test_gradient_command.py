@@ -47,9 +47,10 @@ def test_two_ranks_give_the_gradient_of_one(cli, tmp_path, keys):
 
 @pytest.mark.long
 def test_a_length_matches_plain_runs_on_fresh_meshes(cli, tmp_path):
-    case, values = channel(tmp_path), []
+    """Its cells are squares, so that some nodes are just one facet away from the interface."""
+    case, values = channel(tmp_path, {"parameters.L": 1, "parameters.lean": 0, "parameters.slope": 0}), []
     (tmp_path / "case.yaml").write_text(case.to_yaml(tmp_path))
-    for length in (1.0999, 1.1001):
+    for length in (0.9999, 1.0001):
         cli("run", "case.yaml", "--set", f"parameters.L={length}", "-o", length)
         values.append(Objective("rms(A_dy)", case)(read_history(tmp_path / str(length))))
     table = cli("gradient", "case.yaml", "--of", "rms(A_dy)", "--wrt", "L").stdout

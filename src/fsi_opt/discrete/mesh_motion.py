@@ -25,6 +25,9 @@ from fsi_opt.parallel import total
 from fsi_opt.timing import section
 
 _NAME = MESH_DISPLACEMENT.name
+#: Cells bend within one facet's size of the interface. A mesh of squares has nodes at just that distance, so
+#: its results would jump at the least change of its shape. Where parameters can change it, this holds.
+_NEAR_IF_RESHAPED = 1.013
 
 
 class Extension:
@@ -83,9 +86,10 @@ class MeshMotion:
         planes: Sequence[Surface],
         stiffening: float,
         solver: LinearSolver,
+        is_reshaped: bool = False,
     ) -> None:
         """A shift lists `nodes`, those of `wetted`. The mesh slides along `planes`; the rest stays."""
-        region = assembly.region
+        region, self.is_reshaped = assembly.region, is_reshaped
         self.numbering = numbering = Numbering(region, {_NAME: MESH_DISPLACEMENT.element})
         if (points := region.motion_points) is not None:
             wetted = replace(wetted, positions=points[wetted.facets])
@@ -94,7 +98,7 @@ class MeshMotion:
             self.stiffness = cell_stiffness(region, wetted, stiffening)
             values = {_NAME: np.zeros(numbering.local_size), STIFFNESS: self.stiffness}
             assemble = assembly.matrix([LINEAR_MESH], numbering, numbering, {_NAME: _NAME})
-            matrix, spread = assemble(values, {_NAME: 1.0}), interpolation(region, wetted)
+            matrix, spread = assemble(values, {_NAME: 1.0}), interpolation(region, wetted, is_reshaped)
 
         restraints = outline_restraints(region, planes)
         #: Span the displacements that leave the boundary where it is; and make a field of a shift.
@@ -156,14 +160,15 @@ def outline_restraints(region: Region, planes: Sequence[Surface]) -> Restraints:
     return restrain([(still, axis) for axis in range(region.dimension)], sliding)
 
 
-def interpolation(region: Region, interface: Surface) -> Csr:
+def interpolation(region: Region, interface: Surface, is_reshaped: bool) -> Csr:
     """The matrix that keeps the vertices and the nodes near the interface, and interpolates the others."""
     facet_size = np.linalg.norm(np.ptp(interface.positions, axis=1), axis=1)
     local_size = np.zeros(len(interface.nodes))
     np.maximum.at(local_size, np.searchsorted(interface.nodes, interface.facets), facet_size[:, None])
     distance, nearest = scipy.spatial.KDTree(interface.points).query(region.points)
     identity = scipy.sparse.eye_array(len(region.nodes), format="csr")
-    kept = scipy.sparse.diags_array((region.is_vertex | (distance <= local_size[nearest])).astype(float))
+    is_near = distance <= (_NEAR_IF_RESHAPED if is_reshaped else 1.0) * local_size[nearest]
+    kept = scipy.sparse.diags_array((region.is_vertex | is_near).astype(float))
     rows = kept + (identity - kept) @ region.from_vertices @ identity[region.is_vertex]
     matrix = compact(scipy.sparse.kron(rows, scipy.sparse.eye_array(region.dimension), format="csr"))
     matrix.eliminate_zeros()

@@ -23,6 +23,7 @@ from fsi_opt.discrete.part import Part
 from fsi_opt.mesh.capacity import Preset
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.region import distribute
+from fsi_opt.mesh.shape_parameters import mesh_parameters
 from fsi_opt.mesh.shapes import position
 from fsi_opt.mesh.surface import CREASE, Surface
 from fsi_opt.model.fluid import MESH_DISPLACEMENT, FluidModel
@@ -85,7 +86,7 @@ class Problem:
         if case.fluid and model.fluid:
             self.origin = model.fluid.region.displaced(self.wetted_nodes).ravel()
             if model.fluid.mesh_moves:
-                self._let_mesh_move(model.fluid, case.fluid.mesh_stiffening)
+                self._let_mesh_move(model.fluid, case.fluid.mesh_stiffening, bool(mesh_parameters(case)))
         self.contact: ContactSurfaces | None = None
         if case.contact and model.fluid:
             wetted = model.fluid.wetted, self.wetted_nodes, self.moving_nodes
@@ -99,11 +100,11 @@ class Problem:
         #: The length of an iterate on this rank.
         self.size: int = self._ends[-1]
 
-    def _let_mesh_move(self, model: FluidModel, stiffening: float) -> None:
+    def _let_mesh_move(self, model: FluidModel, stiffening: float, is_reshaped: bool) -> None:
         fluid, planes = self.parts["fluid"], model.mesh_planes(self.moving_nodes)
         solver = linear_solver(self._solvers, "mesh")
         self.mesh_motion = MeshMotion(
-            fluid.assembly, model.wetted, self.wetted_nodes, planes, stiffening, solver
+            fluid.assembly, model.wetted, self.wetted_nodes, planes, stiffening, solver, is_reshaped
         )
         inflows = [each for each in model.conditions.prescribed if isinstance(each, Inflow)]
         if inflows := [each for each in inflows if each.surface.touching(self.moving_nodes).any()]:

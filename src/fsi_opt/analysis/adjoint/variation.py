@@ -181,7 +181,7 @@ class Variation:
         values = {MESH: np.zeros(nodes.local_size), STIFFNESS: motion.stiffness}
         matrix = fluid.assembly.matrix([LINEAR_MESH], nodes, nodes, {MESH: MESH})(values, {MESH: 1.0})
         turn = self._turn(nodes, MESH, *(twin.mesh_restraints for twin in self._twins))
-        return matrix, interpolation(fluid.region, model.wetted).T, turn
+        return matrix, interpolation(fluid.region, model.wetted, motion.is_reshaped).T, turn
 
     def _of_sliding(self, weights: np.ndarray, response: np.ndarray, mesh: np.ndarray) -> float:
         """Of the planes along which the mesh slides."""
