@@ -76,6 +76,8 @@ WIDE_MISS = 2
 NEAR = 0.05
 #: From this relative increment on, an iterate's contact forces are no start for the next one's.
 WILD = 0.8
+#: In radians. While little resists a body's turn, a steady iteration could skip whole revolutions.
+LARGEST_TURN = 0.3
 #: Newton's method is given up after so many iterations that do not halve its increment.
 STALL_ITERATIONS = 10
 #: The line search gives up below this fraction of an increment.

@@ -53,9 +53,14 @@ class WithBodies:
             row[:] = problem.split(blocks.imbalance.T @ unit).fluid
         if not np.isfinite(matrix).all():
             raise StepFailure("the bodies' sensitivities are not finite", "Reduce time.step.")
-        # In a fluid at rest, nothing may yet resist a coordinate that has no spring.
         scales = 1 / np.sqrt(np.abs(matrix.diagonal()).clip(1e-100))
+        if problem.steady and not self._flow_has_begun(blocks.point):
+            scales *= blocks.point.step.mechanics.stiffness[free] != 0
         self._inverse = scales[:, None] * np.linalg.pinv(scales[:, None] * matrix * scales) * scales
+
+    def _flow_has_begun(self, point: Point) -> bool:
+        """Until then nothing resists a coordinate that has no spring, so it waits."""
+        return bool(self._problem.comm.allreduce(int(point.field("fluid", "pressure").any())))
 
     def follow(self, point: Point) -> None:
         self._rule.follow(point)

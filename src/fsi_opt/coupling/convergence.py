@@ -63,7 +63,7 @@ class ConvergenceTest:
                 else:
                     places[field] = slice(start + at.start, start + at.stop)
             problem.share(canonical, name)[:] = part.layout.index
-        # The fluid's velocity on a rigid body shows its increment.
+        # The bodies' coordinates are no field: `measure` takes them apart.
         problem.split(weights).bodies[:] = 0
         if interface := problem.interface:
             end = problem.size - len(problem.split(numbers).bodies)
@@ -103,9 +103,12 @@ class ConvergenceTest:
         scales = np.maximum(scales, Fields(pressure=stress, solid_pressure=whole)[present])
         round_off = _ROUND_OFF * scaling.solid_stress(size.displacement)
         noise = 1e4 * _ROUND_OFF * scales + scaling.caused_by(round_off, round_off)[present]
-        return Measurement(
-            _largest_ratio(changes, scales), _largest_ratio(changes, noise), changes, sizes, scales
-        )
+        error, noise_ratio = _largest_ratio(changes, scales), _largest_ratio(changes, noise)
+        if bodies := self._problem.bodies:
+            lengths = np.where(bodies.is_angle, 1.0, self._problem.parts["fluid"].region.extent)
+            moved = float(np.abs(self._problem.split(increment).bodies / lengths).max())
+            error, noise_ratio = max(error, moved), max(noise_ratio, moved / (1e4 * _ROUND_OFF))
+        return Measurement(error, noise_ratio, changes, sizes, scales)
 
     def field_weights(self, measurement: Measurement) -> np.ndarray:
         """For each field, the weight of its root mean square in fits and in the line search."""

@@ -73,6 +73,9 @@ class Increments:
             increment = rule.increment(imbalance, control)
         if self._contact:
             increment = self._contact.corrected(point, increment)
+        if (bodies := self.problem.bodies) and self.problem.steady:
+            turn = np.abs(self.problem.split(increment).bodies[bodies.is_angle]).max()
+            increment /= max(turn / tuning.LARGEST_TURN, 1.0)
         with section("acceleration"):
             image = point.iterate + increment
             size = self.test.measure(point.step, image, increment)

@@ -43,7 +43,7 @@ class Bodies:
         self.free = np.array([name in body.free for body in case.bodies.values() for name in names])
         #: The history's names for the coordinates.
         self.columns = [f"{body}_{'d' * (name != 'angle')}{name}" for body in case.bodies for name in names]
-        self.size = len(self.free)
+        self.size, self.is_angle = len(self.free), np.tile(np.equal(names, "angle"), len(surfaces))
 
     def _turned(self, q: np.ndarray) -> list[np.ndarray]:
         """For each body, the displacement of its nodes by the rotation alone."""
