@@ -1,6 +1,6 @@
 """The reduced state as one vector, and a time step as a linear map of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -101,7 +101,49 @@ class StepMap(NamedTuple):
 def step_map(
     coordinates: Coordinates, coefficients: Coefficients, outlets: list[str], last: Steps, step: float
 ) -> StepMap:
-    """Apply the full solver's own time schemes to unit vectors. `outlets` are the lumped outlets' keys."""
+    """`outlets` are the lumped outlets' keys.
+
+    A step treats all modes of one field alike. So the map is found for one mode of each, and then repeated.
+    """
+    counts = {
+        name: getattr(coordinates, name) for name in ("velocity_modes", "pressure_modes", "solid_modes")
+    }
+    few = replace(coordinates, **{name: min(count, 1) for name, count in counts.items()})
+    known, unknown, rate = _dense_map(few, coefficients, outlets, last, step)
+    repeats = np.ones(few.size, dtype=int)
+    firsts = {
+        "velocity_modes": [few.blocks[block].start for block in FLOW_BLOCKS.values()],
+        "pressure_modes": [few.blocks["pressure"].start],
+        "solid_modes": [few.blocks[block].start for block in (*MOTION_BLOCKS.values(), "mesh_velocity")],
+    }
+    if few.coupled:
+        firsts["solid_modes"] += [
+            first + few.velocity_modes + few.loads.get("inflow", 0) for first in firsts["velocity_modes"]
+        ]
+    for name, count in counts.items():
+        repeats[firsts[name]] = count or 1
+    given = np.append(repeats, repeats[few.load_part])
+    return StepMap(_repeated(known, repeats, given), _repeated(unknown, repeats, repeats[few.unknowns]), rate)
+
+
+def _repeated(matrix: np.ndarray, heights: np.ndarray, widths: np.ndarray) -> scipy.sparse.csr_array:
+    """With each entry that is not zero turned into so many along a diagonal."""
+    rows, columns = np.nonzero(matrix)
+    counts = heights[rows]
+    along = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    places = [
+        np.repeat((np.cumsum(sizes) - sizes)[at], counts) + along
+        for sizes, at in ((heights, rows), (widths, columns))
+    ]
+    return scipy.sparse.csr_array(
+        (np.repeat(matrix[rows, columns], counts), places), shape=(heights.sum(), widths.sum())
+    )
+
+
+def _dense_map(
+    coordinates: Coordinates, coefficients: Coefficients, outlets: list[str], last: Steps, step: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The parts of a StepMap, by applying the full solver's own time schemes to unit vectors."""
     blocks, size, loads = coordinates.blocks, coordinates.size, coordinates.load_part
     known = size + loads.stop - loads.start
     units = np.eye(known + len(coordinates.unknowns))
@@ -134,4 +176,4 @@ def step_map(
 
     for name in ("velocity", "displacement", "solid_velocity", "capacitor"):
         new[f"earlier_{name}"][:] = old[name]
-    return StepMap(scipy.sparse.csr_array(state[:, :known]), scipy.sparse.csr_array(state[:, known:]), rate.a)
+    return state[:, :known], state[:, known:], rate.a

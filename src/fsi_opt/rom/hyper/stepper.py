@@ -35,7 +35,8 @@ class HyperSolver(TimeStepper):
         self._mark = np.frombuffer((model.identity + model.prefix).encode(), dtype=np.uint8).astype(float)
         self._parameters = np.array([case.parameters[name] for name in model.ranges])
         self._template, self._columns = full.state(), list(full.monitors())
-        self._notes, self._samples = model.range_warnings(case.parameters), indicator.Samples[np.ndarray]()
+        self._notes, self._samples = model.range_warnings(case.parameters), indicator.Samples[TimeLevel]()
+        self._packed: tuple[TimeLevel | None, np.ndarray] = None, np.zeros(0)
 
         stored = StoredModel(model)
         self._covered = stored.operators.monitors.cover(at_middle(case, model.shape_ranges))
@@ -67,10 +68,17 @@ class HyperSolver(TimeStepper):
     def accept(self) -> None:
         super().accept()
         if self.level.time == 1 or not self._case.time.steady:
-            self._samples.offer(self._packed())
+            self._samples.offer(self.level)
 
-    def _packed(self) -> np.ndarray:
-        return np.concatenate([(self.level.time, *self.level.steps), self.level.state])
+    def _kept_samples(self) -> np.ndarray:
+        """As rows. The time loop asks for the state at every step, and these change seldom."""
+        kept = self._samples.kept
+        if kept and self._packed[0] is not kept[-1]:
+            self._packed = (
+                kept[-1],
+                np.array([np.append((each.time, *each.steps), each.state) for each in kept]),
+            )
+        return self._packed[1] if kept else np.zeros(0)
 
     def state(self) -> State:
         time, state, steps, past, inverse = self.level
@@ -79,7 +87,7 @@ class HyperSolver(TimeStepper):
         shared |= {
             "record": self.record,
             "parameters": self._parameters,
-            "samples": np.array(self._samples.kept),
+            "samples": self._kept_samples(),
             "offered": np.array([self._samples.count]),
         }
         return State(time, {}, {"model": self._mark, **shared})
@@ -108,7 +116,11 @@ class HyperSolver(TimeStepper):
         if not np.array_equal(shared.get("parameters", ()), self._parameters):
             shared = {}  # Those samples solve other equations.
         count = int(shared.get("offered", [0])[0])
-        self._samples = indicator.Samples(list(shared.get("samples", [])), count, self._packed())
+        kept = [
+            self.dynamics.begin(row[0], row[3:], Steps(*row[1:3].tolist()))
+            for row in shared.get("samples", [])
+        ]
+        self._samples = indicator.Samples(kept, count, self.level)
 
     def _expanded(self, level: TimeLevel) -> State:
         return self._bases.expand(level.state, level.steps, replace(self._template, time=level.time))
@@ -136,10 +148,7 @@ class HyperSolver(TimeStepper):
         layouts = self._full.problem.layouts
         tests = {side: self._model.read(f"indicator/{side}", at) for side, at in layouts.items()}
         correction = indicator.estimated_correction(tests)
-        levels = (
-            self.dynamics.begin(row[0], row[3:], Steps(*row[1:3].tolist())) for row in self._samples.taken()
-        )
-        points = (self._full.recall(self._expanded(level)) for level in levels)
+        points = (self._full.recall(self._expanded(level)) for level in self._samples.taken())
         defect = indicator.defect(self._full.problem, self._bases.products, points, correction)
         if defect is None:
             return {}
