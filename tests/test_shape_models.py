@@ -166,7 +166,7 @@ def test_a_steady_model_has_the_derivative_of_the_full_solution(shop):
     [
         ({"fluid.boundaries.bottom": "slip"}, "`slip` boundary that turns with the shape"),
         ({"output.probes.P": [0.5, 0.95]}, "probes.P: this lies in the solid at H = 0.85"),
-        ({"rom.ranges.H": [0.85, 9], "parameters.B": "H**2 / 4"}, "One mesh cannot cover H"),
+        ({"rom.ranges.H": [0.2, 1.8], "parameters.B": "2 * (1 - H)"}, "One mesh cannot cover H"),
         ({"rom.method": "lspg"}, "only `rom.method: hyper`"),
         ({"time.tolerance": 1e-3}, "time.tolerance: a reduced model takes equal steps"),
         ({"contact": {"gap": 0.01}}, "contact: a reduced model cannot hold contact"),

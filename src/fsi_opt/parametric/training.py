@@ -113,10 +113,18 @@ class _Split(NamedTuple):
         return [*self.training, *self.calibration, *self.validation]
 
 
+def _first_count(case: Case) -> int:
+    """A shape changes the fields more than a modulus does, so it begins with more runs."""
+    rom, shaping = case.rom, len(set(mesh_parameters(case)) & set(case.rom.ranges))
+    if rom.samples is not None or not shaping:
+        return rom.first_samples
+    return min(rom.first_samples + tuning.RUNS_FOR_A_SHAPE * shaping, max(rom.first_samples, rom.max_samples))
+
+
 def _first_runs(runs: FullRuns, case: Case) -> _Split:
     """The largest gaps go to the runs that steer the training or, without a target, to the validation."""
     rom, steered = case.rom, case.rom.target is not None
-    points, count = design.training_points(rom.ranges, rom.first_samples), rom.validation_samples
+    points, count = design.training_points(rom.ranges, _first_count(case)), rom.validation_samples
     gaps = design.validation_points(rom.ranges, points, count + (count if steered else (count + 1) // 2))
     runs.end_when_periodic(centre := design.most_central(rom.ranges, points))
     runs.look_for_cycle(centre)
@@ -191,7 +199,7 @@ def _calibrated_model(runs: FullRuns, case: Case, split: _Split, draft: Path) ->
         room = min(max(runs.batch.comm.size, len(rom.ranges)), rom.max_samples - len(trained))
         gaps = _worst_gaps(runs, case, split, model) if split.calibration and room > 0 else []
         # A few calibration runs say little of the rest of the ranges, so the estimates there must agree.
-        excess = max(error, gaps[0][0] / tuning.GAP_MARGIN if gaps else 0)
+        excess = max(_mendable(case, model, error), gaps[0][0] / tuning.GAP_MARGIN if gaps else 0)
         least, idle = (excess, 0) if tuning.TRAINING_GAIN * excess < least else (least, idle + 1)
         if excess <= target or idle == tuning.TRAINING_PATIENCE:
             return model, error
@@ -210,21 +218,39 @@ def _calibrated_model(runs: FullRuns, case: Case, split: _Split, draft: Path) ->
             return model, error
 
 
+def _missed_near(case: Case, model: ModelFile, point: Point) -> float:
+    """The error on the nearest training run, where the build has done its best. More runs do not lower it."""
+    errors = [
+        trust.largest_error(run)[0]
+        for run in model.figures.get("calibration", [])
+        if model.was_trained_at(run["parameters"])
+        and model.nearest_run(run["parameters"]) == model.nearest_run(point)
+    ]
+    return max(errors, default=0.0) if case.rom.by_accuracy else 0.0
+
+
+def _mendable(case: Case, model: ModelFile, error: float) -> float:
+    """The largest error on the calibration runs, but for those near a training run that fares as badly."""
+    if not case.rom.by_accuracy or "calibration_points" not in model.figures:
+        return error
+    found = [
+        (trust.largest_error(run)[0], _missed_near(case, model, run["parameters"]))
+        for run in model.figures["calibration"]
+        if not model.was_trained_at(run["parameters"])
+    ]
+    target = case.rom.target or 0
+    return max((own for own, near in found if near <= max(target, tuning.TARGET_MARGIN * own)), default=0.0)
+
+
 def _worst_gaps(runs: FullRuns, case: Case, split: _Split, model: ModelFile) -> list[tuple[float, Point]]:
     """The estimated error in the largest gaps between the runs, with those points, the worst first."""
     taken = [job.point for job in (*split.training, *split.calibration)]
     count = min(tuning.GREEDY_CANDIDATES, 2 * len(case.rom.ranges))
     points = design.further_points(case.rom.ranges, taken, max(count, runs.batch.comm.size))
     points = [point for point in points if all(point != job.point for job in split.validation)]
-    # More runs do not help where the model misses those that it has by far.
-    hard = [
-        model.nearest_run(run["parameters"])
-        for run in model.figures.get("calibration", [])
-        if case.rom.by_accuracy
-        and model.was_trained_at(run["parameters"])
-        and trust.largest_error(run)[0] > tuning.OUTLIER * (case.rom.target or 0)
-    ]
-    if not (points := [point for point in points if model.nearest_run(point) not in hard]):
+    if not (
+        points := [point for point in points if _missed_near(case, model, point) <= (case.rom.target or 0)]
+    ):
         return []
     as_long = runs.case
     if runs.cycle:

@@ -20,13 +20,19 @@ class Polynomial:
     coefficients: Sequence[Sequence[float]]  #: (monomials, amplitudes)
 
     def __call__(self, parameters: Mapping[str, float]) -> np.ndarray:
-        return np.asarray(_monomials(self.ranges, self.exponents, [parameters])[0] @ self.coefficients)
+        (unit,) = 2 * unit_points(self.ranges, [parameters]) - 1
+        return np.asarray(monomials(unit, self.exponents) @ self.coefficients)
 
 
-def _monomials(
-    ranges: Ranges, exponents: Sequence[Sequence[int]], points: Sequence[Mapping[str, float]]
-) -> np.ndarray:
-    return np.asarray(((2 * unit_points(ranges, points)[:, None] - 1) ** np.array(exponents)).prod(axis=2))
+def monomials(points: np.ndarray, exponents: Sequence[Sequence[int]]) -> np.ndarray:
+    """Along the last axis, in place of the points' coordinates."""
+    return np.asarray((points[..., None, :] ** np.array(exponents)).prod(axis=-1))
+
+
+def up_to_degree(count: int, degree: int) -> list[list[int]]:
+    """The exponents of the monomials in so many variables."""
+    units = np.eye(count + 1, dtype=int)[:, 1:]
+    return [np.sum(each, axis=0).tolist() for each in combinations_with_replacement(units, degree)]
 
 
 def spread_points(ranges: Ranges, count: int) -> list[dict[str, float]]:
@@ -43,12 +49,12 @@ def fitted_modes(
     function: Callable[[Mapping[str, float]], np.ndarray], ranges: Ranges
 ) -> tuple[Polynomial, np.ndarray]:
     """The amplitudes, each at most about 1, and the modes as columns. The degree is the lowest that fits."""
-    values, units = list[np.ndarray](), np.eye(len(ranges) + 1, dtype=int)[:, 1:]
+    values = list[np.ndarray]()
     for degree in range(1, tuning.SHAPE_DEGREE + 1):
-        exponents = [sum(each).tolist() for each in combinations_with_replacement(units, degree)]
+        exponents = up_to_degree(len(ranges), degree)
         points = spread_points(ranges, 3 * len(exponents) // 2 + 2)
         values += [function(point) for point in points[len(values) :]]
-        table, exact = _monomials(ranges, exponents, points), np.array(values)
+        table, exact = monomials(2 * unit_points(ranges, points) - 1, exponents), np.array(values)
         coefficients = np.linalg.lstsq(table, exact)[0]
         allowed = tuning.SHAPE_TOLERANCE * np.abs(exact).max()
         fits = np.abs(table @ coefficients - exact).max() <= allowed

@@ -28,13 +28,26 @@ class ShapeModes(NamedTuple):
     probes: dict[str, np.ndarray]  #: by name, (dimension, modes)
 
 
+class _OneMotion(Morph):
+    """Every shape has the nominal one's mesh motion.
+
+    A model's velocities belong to the nodes, so those must move in all its runs as they do in the model.
+    """
+
+    def domain(self, case: Case) -> Domain:
+        domain = super().domain(case)
+        if domain.fluid is None or self.nominal.fluid is None:
+            return domain
+        return replace(domain, fluid=replace(domain.fluid, motion_points=self.nominal.fluid.points))
+
+
 class Shapes:
     """The mesh is made once, in the middle of the ranges. Every other shape has its cells."""
 
     def __init__(self, case: Case, ranges: Ranges) -> None:
         """`ranges` are those of the parameters that enter the mesh."""
         self.ranges, self.case = ranges, at_middle(case, ranges)
-        self.morph = Morph(self.case, drift=False)
+        self.morph = _OneMotion(self.case, drift=False)
         self.reference = self.morph.nominal
         self.meshes = _meshes(self.reference)
 

@@ -73,8 +73,9 @@ LOAD_TIMES = 150
 #: The nodes' displacement is fitted to this share of the largest, by a polynomial of at most this degree and
 #: so many monomials.
 SHAPE_TOLERANCE, SHAPE_DEGREE, SHAPE_MONOMIALS = 2e-4, 6, 100
-#: The linear parts' slopes by the shape are taken over this share of its range.
-SHAPE_SPAN = 0.02
+#: The linear parts are polynomials in the shape's parameters: of at most this degree, and of a lower one if
+#: they would have to be assembled more often than this.
+ANCHOR_DEGREE, MOST_ANCHORS = 3, 64
 #: A training state's shape is moved up to this share of the way to another's.
 SHAPE_PERTURBATION = 0.3
 #: The shapes at which the cells that pass a probe are looked for.
@@ -195,6 +196,8 @@ SQUARE_ROOT_DEGREE = 80
 
 #: About this many snapshots are kept of each run, unless the case says how many.
 SNAPSHOTS = 200
+#: The further training runs that each shape parameter begins with.
+RUNS_FOR_A_SHAPE = 4
 #: The quasi-random points in the parameter ranges that the full runs are chosen from.
 DESIGN_CANDIDATES = 512
 #: The points at which the indicator is read, to choose the next to train on.

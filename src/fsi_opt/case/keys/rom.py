@@ -41,10 +41,10 @@ class Rom(Section):
     Unless given, all; or a few settled periods of a flow that oscillates by itself.
     """
     ranges: dict[Name, Interval] = Field(default_factory=dict)
-    """The parameters that `rom train` varies."""
+    """The parameters that `rom train` varies. They may change the [shape](parametric-models.md#shapes)."""
     samples: Samples | None = None
     """The number of training runs to begin with. Unless given, 8 without a target; with one, 3 for one
-    parameter and 2 n + 2 for n."""
+    parameter and 2 n + 2 for n. Each parameter of the shape adds 4."""
     validation_samples: Samples = 3
     """The number of further full runs, at unseen parameters, on which `rom train` measures the errors.
     Half as many again calibrate the error indicator, or as many with `target_error`."""

@@ -1,15 +1,12 @@
 """The amplitudes of the loads, which are all that the reduced equations read of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.rom.polynomial import Polynomial
-
-#: Begins the names of the constants that give the shape.
-SHAPE_CONSTANT = "shape "
 
 
 class LoadSample(NamedTuple):
@@ -37,10 +34,3 @@ def amplitudes(
         if shape and factor:
             values[:, column] *= Polynomial(shape.ranges, *factor)(case.parameters)
     return values
-
-
-def shape_constants(shape: Polynomial | None, parameters: Mapping[str, float]) -> dict[str, float]:
-    """The amplitudes of the shape's modes, by their names among the constants."""
-    return (
-        {f"{SHAPE_CONSTANT}{k}": value for k, value in enumerate(shape(parameters).tolist())} if shape else {}
-    )

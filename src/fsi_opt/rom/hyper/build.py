@@ -40,7 +40,11 @@ def build_hyper(snapshots: SnapshotSet, team: Team) -> Reduction:
     regions = find_regions(decomposition.spectra, points, error if tolerance is None else np.inf)
     require_few_modes(case, decomposition.spectra, regions)
     nodes = next(iter(snapshots.problem.parts.values())).region.points
-    cycle = any(self_excited(run.case, read_history(run.folder), nodes) for run in snapshots.runs)
+    # Runs from rest are in phase at their start, whatever becomes of them.
+    cycle = any(
+        run.reader.times[run.indices[0]] > 0 and self_excited(run.case, read_history(run.folder), nodes)
+        for run in snapshots.runs
+    )
 
     arrays: dict[str, np.ndarray | Distributed] = {}
     modes, calibration, sample_points = dict[str, int](), list[Calibration](), 0

@@ -10,8 +10,9 @@ from fsi_opt.model.coefficients import RATE, Coefficients
 from fsi_opt.model.prescribed_motion import smooth_rates
 from fsi_opt.model.schemes import Motion, schemes_of
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.amplitudes import amplitudes, shape_constants
+from fsi_opt.rom.hyper.amplitudes import amplitudes
 from fsi_opt.rom.hyper.coordinates import MOTION_BLOCKS, StepMap, Steps, step_map
+from fsi_opt.rom.hyper.expansion import shape_constants
 from fsi_opt.rom.hyper.kernel import PAST_STEPS, CompiledEquations
 from fsi_opt.rom.hyper.operators import Operators
 from fsi_opt.simulation.time_grid import TimeGrid
@@ -56,7 +57,7 @@ class Dynamics:
         self.coefficients = Coefficients(case)
         shape = shape_constants(operators.shape, case.parameters)
         #: The amplitudes of the shape's modes.
-        self.shape = np.array(list(shape.values()))
+        self.shape = operators.shape(case.parameters) if operators.shape else np.zeros(0)
         self.monitors = operators.monitors.at(self.shape)
         known = self.coefficients.constants | shape | {RATE: 0.0}
         self.constants = np.array([known[name] for name in operators.expansion.names])
@@ -203,7 +204,7 @@ class Dynamics:
         operators, coordinates = self.operators, self.operators.coordinates
         jacobian = self._linear[: len(operators.weights)] @ mapping.unknown[: coordinates.read_size]
         if operators.shape:
-            # The linear part is affine in the shape, and a slender solid's stiffness is far from that.
+            # The linear part is interpolated between shapes, and a slender solid magnifies its error.
             solid = np.isin(coordinates.unknowns, coordinates.unknown_parts["displacement"])
             mean = np.pad(operators.mean, (0, coordinates.size - coordinates.read_size))
             jacobian[:, solid] = self._jacobian(mean, mapping, solid)

@@ -95,7 +95,7 @@ def _reshaped_inlets(snapshots: SnapshotSet, moves: Moves, names: Collection[str
 def _reshaped_inlet(snapshots: SnapshotSet, moves: Moves, name: str) -> Load:
     """Each of a few shapes is multiplied by the flow rate, and by a polynomial in the parameters."""
     assert snapshots.shapes is not None
-    unit, points = {name: (Expression(1.0, Scope()),)}, moves.part.region.points
+    unit, points = {name: (Expression("1", Scope()),)}, moves.part.region.points
     factors, shapes = fitted_modes(
         lambda at: moves.prescribed(at, unit, Instant(0.0)).ravel(), snapshots.shapes.ranges
     )

@@ -13,7 +13,6 @@ from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.coefficients import Load
 from fsi_opt.model.schemes import Instant
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.pull_back import displaced
 from fsi_opt.rom.snapshot_set import SnapshotSet
 
 type Parameters = Mapping[str, float]
@@ -61,7 +60,7 @@ class Moves:
             return part.load_fields[name](load, instant)
         if (surface := self._snapshots.problem.model.surfaces.get(name)) is not None:
             return LoadField(region, _on(self._shapes.outline(part.name, parameters), surface))(load, instant)
-        with displaced(region, self.modes_at(region.points) @ self.amplitudes(parameters)):
+        with region.placed(region.points + self.modes_at(region.points) @ self.amplitudes(parameters)):
             return part.load_fields[name](load, instant)
 
 

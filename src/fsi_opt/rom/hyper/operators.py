@@ -12,36 +12,12 @@ from fsi_opt.errors import InputError
 from fsi_opt.kernels.tape import Tape
 from fsi_opt.rom.hyper.amplitudes import LoadSample
 from fsi_opt.rom.hyper.coordinates import Coordinates
+from fsi_opt.rom.hyper.expansion import AffineExpansion
 from fsi_opt.rom.hyper.kernel import Kernel, SampledIntegral
 from fsi_opt.rom.hyper.monitors import Monitors
 from fsi_opt.rom.model_file import ModelFile, json_array
 from fsi_opt.rom.polynomial import Polynomial
 from fsi_opt.rom.regression import Regression
-
-
-@dataclass(frozen=True)
-class AffineExpansion:
-    """Linear parts as affine functions of the constants, from their values at a few anchors.
-
-    The anchors are a centre, and one more for each constant that varies. Between them a linear part is
-    interpolated, which is exact for densities, viscosity and moduli.
-    """
-
-    names: list[str]
-    centre: list[float]
-    spans: list[float]
-
-    def anchors(self) -> np.ndarray:
-        """(anchors, constants)."""
-        return self.centre + np.vstack(
-            [np.zeros(len(self.spans)), np.diag(self.spans)[np.nonzero(self.spans)]]
-        )
-
-    def shares(self, constants: np.ndarray) -> np.ndarray:
-        """Each anchor's share in some constants, along the last axis."""
-        varied = np.flatnonzero(self.spans)
-        others = (constants - self.centre)[..., varied] / np.array(self.spans)[varied]
-        return np.concatenate([1 - others.sum(axis=-1, keepdims=True), others], axis=-1)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from fsi_opt.model.monitors import THROUGHPUT, Force
 from fsi_opt.model.outlets import outlet_keys
 from fsi_opt.model.terms import Term
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.amplitudes import SHAPE_CONSTANT, shape_constants
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Coordinates, Steps, step_map
 from fsi_opt.rom.hyper.fields import mesh_motion, reduced_fields
@@ -113,7 +112,6 @@ class Projection:
         rate = step_map(self.coordinates, snapshots.runs[0].coefficients, self.outlets, self.steps, step).rate
         written = [self.problem.parts[term.side].assembly.written(term) for term in self.problem.model.terms]
         constants = list(dict.fromkeys([RATE, *(name for each in written for name in each.constants)]))
-        constants += shape_constants(snapshots.shape, case.parameters)
         self.training = training_set(
             self.trajectories, self.bases, constants, rate, self.scales, snapshots.shape
         )
@@ -131,9 +129,7 @@ class Projection:
     @cached_property
     def _at_mean(self) -> Linearisation:
         """At the mean state and the reference shape, with the parameters of the run nearest to the middle."""
-        expansion = self.training.expansion
-        physical = ~np.strings.startswith(expansion.names, SHAPE_CONSTANT)[np.nonzero(expansion.spans)]
-        nearest = (np.abs(expansion.shares(self.training.constants)[:, 1:]) @ physical).argmin()
+        nearest = np.abs(self.training.expansion.departures(self.training.constants)).sum(axis=1).argmin()
         owner = np.searchsorted(
             np.cumsum([len(each.states) for each in self.trajectories]), nearest, side="right"
         )

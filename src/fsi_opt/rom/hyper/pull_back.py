@@ -4,15 +4,11 @@ A point X of the reference mesh lies at x = X + Σ aₖ φₖ(X). The amplitudes
 the derivatives of the modes φ are among its inputs. So one set of sample points serves every shape.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cache
-
-import numpy as np
 
 from fsi_opt.kernels.recorder import Recorder
 from fsi_opt.kernels.tracing import CELL_VOLUME, INVERSE_MAP, NORMAL, Slot
-from fsi_opt.mesh.region import Region
 
 #: The field of all the modes. Component i of mode k is its component i × modes + k.
 SHAPE = "shape"
@@ -85,14 +81,3 @@ class PullBack:
         return self._dot(
             first, [self._dot(second, [straightened(*sorted((a, b))) for b in axes]) for a in axes]
         )
-
-
-@contextmanager
-def displaced(region: Region, displacement: np.ndarray) -> Iterator[None]:
-    """Within this, the region's terms are assembled with its nodes displaced. Nothing else follows them."""
-    reference, geometry = region.points.copy(), region.mesh.geometry.x[:, : region.dimension]
-    region.points[:] = geometry[:] = reference + displacement
-    try:
-        yield
-    finally:
-        region.points[:] = geometry[:] = reference

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsi_opt.rom import tuning
+from fsi_opt.rom.hyper.expansion import AffineExpansion
 from fsi_opt.rom.hyper.kernel import SampledIntegral
-from fsi_opt.rom.hyper.operators import AffineExpansion
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ def inputs_at(integral: SampledIntegral, states: np.ndarray) -> np.ndarray:
 
 def linear_part(integral: SampledIntegral, training: Training) -> np.ndarray:
     """(anchors, rows, coordinates)."""
-    return _project(integral, _tangents(integral, training), len(training.mean))
+    tangents, which = _tangents(integral, training)
+    return np.array([_project(integral, each, len(training.mean)) for each in tangents])[which]
 
 
 def bends(integral: SampledIntegral, training: Training) -> np.ndarray:
@@ -59,7 +60,7 @@ def bends(integral: SampledIntegral, training: Training) -> np.ndarray:
     found = np.zeros((len(training.leading), integral.tests.shape[2], len(training.mean)))
     for index, rates in _tangent_rates(integral, training):
         no_offsets = np.pad(rates, ((0, 0), (0, 0), (0, 1)))
-        found[index] = _project(integral, {0: no_offsets}, len(training.mean))[0]
+        found[index] = _project(integral, no_offsets, len(training.mean))
     return found
 
 
@@ -93,44 +94,40 @@ def _tangent_rates(integral: SampledIntegral, training: Training) -> Iterator[tu
             yield index, np.ascontiguousarray(((shifted - at_mean) / span).transpose(2, 0, 1))
 
 
-def _tangents(integral: SampledIntegral, training: Training) -> dict[int, np.ndarray]:
-    """(points, outputs, inputs and then 1), for the centre and each anchor that makes a difference here."""
-    mean, anchors = inputs_at(integral, training.mean[None])[..., 0], training.expansion.anchors()
-    read, tangents = integral.tape.reads("constant"), {}
-    for index, constants in enumerate(anchors):
-        if index == 0 or (constants[read] != anchors[0, read]).any():
-            slopes = _slopes(integral, mean, constants)
-            offsets = integral.tape(list(mean), constants) - (slopes * mean).sum(axis=1)
-            tangents[index] = np.concatenate([slopes, offsets[:, None]], axis=1).transpose(2, 0, 1).copy()
-    return tangents | {index: tangents[0] for index in range(len(anchors)) if index not in tangents}
+def _tangents(integral: SampledIntegral, training: Training) -> tuple[list[np.ndarray], np.ndarray]:
+    """(points, outputs, inputs and then 1), for each anchor that differs here; and each one's among them."""
+    mean, tangents = inputs_at(integral, training.mean[None])[..., 0], []
+    anchors, which = training.expansion.distinct(integral.tape.reads("constant"))
+    for constants in anchors:
+        slopes = _slopes(integral, mean, constants)
+        offsets = integral.tape(list(mean), constants) - (slopes * mean).sum(axis=1)
+        tangents.append(np.concatenate([slopes, offsets[:, None]], axis=1).transpose(2, 0, 1).copy())
+    return tangents, which
 
 
-def _project(integral: SampledIntegral, tangents: dict[int, np.ndarray], size: int) -> np.ndarray:
-    linear = np.zeros((len(tangents), integral.tests.shape[2], size))
+def _project(integral: SampledIntegral, tangent: np.ndarray, size: int) -> np.ndarray:
+    linear, tested = np.zeros((integral.tests.shape[2], size)), tangent.mT @ integral.tests
     tables = np.split(integral.inputs, np.cumsum(integral.windows[:-1, 1]), axis=1)
-    for index, tangent in tangents.items():
-        if index and tangent is tangents[0]:
-            linear[index] = linear[0]
-            continue
-        tested = tangent.mT @ integral.tests
-        linear[index, :, 0] = tested[:, -1].sum(axis=0)
-        for slot, (table, (start, width)) in enumerate(zip(tables, integral.windows, strict=True)):
-            linear[index, :, start : start + width] += tested[:, slot].T @ table
+    linear[:, 0] = tested[:, -1].sum(axis=0)
+    for slot, (table, (start, width)) in enumerate(zip(tables, integral.windows, strict=True)):
+        linear[:, start : start + width] += tested[:, slot].T @ table
     return linear
 
 
-def _remainders(integral: SampledIntegral, tangents: dict[int, np.ndarray], training: Training) -> np.ndarray:
-    inputs, shares = inputs_at(integral, training.states), training.expansion.shares(training.constants)
+def _remainders(
+    integral: SampledIntegral, tangents: list[np.ndarray], which: np.ndarray, training: Training
+) -> np.ndarray:
+    inputs = inputs_at(integral, training.states)
+    shares = training.expansion.shares(training.constants) @ np.eye(len(tangents))[which]
     remainders = np.empty((*integral.tests.shape[:2], len(training.states)))
     count = max(1, tuning.CACHED_NUMBERS // len(training.states))
     for first in range(0, len(remainders), count):
         these = slice(first, first + count)
         values, part = inputs[:, these].transpose(1, 0, 2), remainders[these]
         part[:] = integral.tape(list(inputs[:, these]), list(training.constants.T)).transpose(1, 0, 2)
-        for index, tangent in tangents.items():
-            if index == 0 or tangent is not tangents[0]:
-                change = tangent[these] - tangents[0][these] if index else tangent[these]
-                part -= (change[..., :-1] @ values + change[..., -1:]) * (shares[:, index] if index else 1)
+        for index, tangent in enumerate(tangents):
+            change = tangent[these] - tangents[0][these] if index else tangent[these]
+            part -= (change[..., :-1] @ values + change[..., -1:]) * (shares[:, index] if index else 1)
     return remainders
 
 
@@ -139,9 +136,9 @@ def remainders(integral: SampledIntegral, training: Training) -> tuple[np.ndarra
 
     That computes the whole integrand, only to have its expansion cancelled.
     """
-    tangents = _tangents(integral, training)
+    tangents, which = _tangents(integral, training)
     magnitudes = np.abs(inputs_at(integral, training.states[::16])).mean(axis=2)
-    slopes, rest = np.abs(tangents[0]), _remainders(integral, tangents, training)
+    slopes, rest = np.abs(tangents[0]), _remainders(integral, tangents, which, training)
     rounding = tuning.KERNEL_ROUNDING * (
         np.einsum("pci,ip->pc", slopes[..., :-1], magnitudes) + slopes[..., -1]
     )

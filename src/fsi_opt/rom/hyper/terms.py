@@ -20,11 +20,11 @@ from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.fluid import MESH_DISPLACEMENT
 from fsi_opt.model.terms import VECTOR, Term, UnknownSymbol
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.amplitudes import SHAPE_CONSTANT
+from fsi_opt.rom.hyper.expansion import AMPLITUDE
 from fsi_opt.rom.hyper.fields import Field
 from fsi_opt.rom.hyper.kernel import SampledIntegral
 from fsi_opt.rom.hyper.points import Points
-from fsi_opt.rom.hyper.pull_back import SHAPE, PullBack, displaced
+from fsi_opt.rom.hyper.pull_back import SHAPE, PullBack
 from fsi_opt.rom.hyper.remainder import Training
 from fsi_opt.rom.team import Team
 
@@ -68,8 +68,8 @@ class ReducedTerm:
         """Within this, the term is assembled on the shape that some constants give."""
         if self.shape is None:
             return nullcontext()
-        amplitudes = [value for name, value in constants.items() if name.startswith(SHAPE_CONSTANT)]
-        return displaced(self.part.region, self.shape @ amplitudes)
+        amplitudes = [value for name, value in constants.items() if name.startswith(AMPLITUDE)]
+        return self.part.region.placed(self.part.region.points + self.shape @ amplitudes)
 
     def _rows(self) -> tuple[Numbering, np.ndarray]:
         """The unknowns that the term is tested with, and the test functions as columns over those."""
@@ -109,12 +109,9 @@ class ReducedTerm:
         """(anchors, rows, coordinates): the assembled vector and matrices at the mean state, projected."""
         at, expansion = self._tangent(training.expansion.names), training.expansion
         read = np.isin(expansion.names, list(self.part.assembly.written(self.term).constants))
-        read |= np.strings.startswith(expansion.names, SHAPE_CONSTANT)
-        centre, *others = expansion.anchors()
-        first = at(training.mean, centre)
-        return np.array(
-            [first, *(at(training.mean, each) if (each != centre)[read].any() else first for each in others)]
-        )
+        read |= np.strings.startswith(expansion.names, AMPLITUDE)
+        anchors, which = expansion.distinct(read)
+        return np.array([at(training.mean, each) for each in anchors])[which]
 
     def bends(self, training: Training, team: Team) -> np.ndarray:
         """(leading, rows, coordinates), from the assembled matrices."""
@@ -197,7 +194,7 @@ class ReducedTerm:
         if self.shape is None:
             whole = recorder.replay(traced.steps, leaf)[whole]
         else:
-            amplitudes = [index for index, name in enumerate(constants) if name.startswith(SHAPE_CONSTANT)]
+            amplitudes = [index for index, name in enumerate(constants) if name.startswith(AMPLITUDE)]
             pulled = PullBack(recorder, leaf, self.part.region.dimension, amplitudes)
             measure = pulled.area if isinstance(self.term.where, Surface) else pulled.volume
             whole = recorder.product(recorder.replay(traced.steps, pulled)[whole], measure)

@@ -9,10 +9,10 @@ import numpy as np
 from fsi_opt.model.coefficients import RATE
 from fsi_opt.model.outlets import lumped_outlets
 from fsi_opt.rom import tuning
-from fsi_opt.rom.hyper.amplitudes import SHAPE_CONSTANT, LoadSample, amplitudes, shape_constants
+from fsi_opt.rom.hyper.amplitudes import LoadSample, amplitudes
 from fsi_opt.rom.hyper.bases import SIDES, Bases
 from fsi_opt.rom.hyper.coordinates import Steps
-from fsi_opt.rom.hyper.operators import AffineExpansion
+from fsi_opt.rom.hyper.expansion import AffineExpansion, shape_constants
 from fsi_opt.rom.hyper.quadratic import leading_coordinates
 from fsi_opt.rom.hyper.remainder import Training
 from fsi_opt.rom.polynomial import Polynomial
@@ -158,16 +158,12 @@ def training_set(
     `names` are those of the constants that the terms read.
     """
     coordinates, random = bases.coordinates, np.random.default_rng(0)
-    known = [
-        each.run.coefficients.constants | shape_constants(shape, each.run.case.parameters) | {RATE: rate}
-        for each in trajectories
-    ]
-    of_shape = np.strings.startswith(names, SHAPE_CONSTANT)
+    known = [each.run.coefficients.constants | {RATE: rate} for each in trajectories]
     values = np.array([[each[name] for name in names] for each in known])
-    expansion = AffineExpansion(
-        names,
-        ((values.min(axis=0) + values.max(axis=0)) / 2).tolist(),
-        (np.ptp(values, axis=0) * np.where(of_shape, tuning.SHAPE_SPAN, 1)).tolist(),
+    expansion = AffineExpansion.spanning(names, values, shape)
+    shaping = list(shape.ranges if shape else ())
+    values = np.hstack(
+        [values, [[each.run.case.parameters[name] for name in shaping] for each in trajectories]]
     )
     states = np.vstack([trajectory.states for trajectory in trajectories])[:, : coordinates.read_size]
     constants = np.repeat(values, [len(trajectory.states) for trajectory in trajectories], axis=0)
@@ -185,8 +181,10 @@ def training_set(
     )
 
     if shape:  # The runs have too few shapes to pin the quadrature down between them.
-        towards = random.permutation(constants) - constants
-        constants += of_shape * random.uniform(0, tuning.SHAPE_PERTURBATION, (len(constants), 1)) * towards
+        constants, own = np.hsplit(constants, [len(names)])
+        own += random.uniform(0, tuning.SHAPE_PERTURBATION, (len(own), 1)) * (random.permutation(own) - own)
+        shapes = [shape_constants(shape, dict(zip(shaping, row, strict=True))) for row in own.tolist()]
+        constants = np.hstack([constants, [list(each.values()) for each in shapes]])
 
     spread = tuning.OWN_PERTURBATION * sizes
     for name in ("velocity", "pressure"):

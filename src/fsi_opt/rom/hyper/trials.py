@@ -119,7 +119,10 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
             best, idle = trial, 0
         else:
             idle += miss < min(plateau, best.error) < np.inf and count > tuning.FEW_POINTS
-        if best.error < goal or idle >= (1 if best.suffices(case.rom.target) else tuning.TRIAL_PATIENCE):
+        patience = 1 if best.suffices(case.rom.target) else tuning.TRIAL_PATIENCE
+        if None in best.replays:  # More points often keep a run from failing, though they gain nothing else.
+            patience = tuning.TRIAL_PATIENCE + 1
+        if best.error < goal or idle >= patience:
             return best
     trial = attempt(choice)
     return trial if best is None or tuning.TRIAL_GAIN * trial.error < best.error else best
