@@ -21,6 +21,7 @@ from fsi_opt.rom.model_file import ModelFile, at_middle
 from fsi_opt.rom.trust import judge
 from fsi_opt.solver import FullSolver
 from fsi_opt.stepper import State, Verdict
+from fsi_opt.store.columns import is_moment_or_power
 
 
 class HyperSolver(TimeStepper):
@@ -34,7 +35,8 @@ class HyperSolver(TimeStepper):
         self.grids = full.grids
         self._mark = np.frombuffer((model.identity + model.prefix).encode(), dtype=np.uint8).astype(float)
         self._parameters = np.array([case.parameters[name] for name in model.ranges])
-        self._template, self._columns = full.state(), list(full.monitors())
+        self._template = full.state()
+        self._columns = [name for name in full.monitors() if not is_moment_or_power(name)]
         self._notes, self._samples = model.range_warnings(case.parameters), indicator.Samples[TimeLevel]()
         self._packed: tuple[TimeLevel | None, np.ndarray] = None, np.zeros(0)
 
