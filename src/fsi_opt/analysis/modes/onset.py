@@ -155,13 +155,16 @@ class OnsetSearch:
         size = min(abs(width), max(abs(first), abs(last)))
         root = float(scipy.optimize.brentq(margin, first, last, xtol=share * size))
         if self._last is None or self._last[0] != root:
-            del self._path[root]
+            self._path.pop(root, None)
             margin(root)
         return root
 
     def _growth(self, value: float) -> float:
         if value not in self._path and not self._follow(value):
-            raise self._lost(value)
+            # Between a stable value and an unstable one, a sign is enough to go on.
+            if not (growing := self._growing(value)):
+                return -1e-3 * self._scale
+            self._record(value, growing[0])
         return self._path[value].real
 
     def _lost(self, value: float) -> SolverError:
@@ -177,16 +180,20 @@ class OnsetSearch:
         if len(known) == 2:
             forecast += (value - known[0]) * (self._path[known[1]] - forecast) / (known[1] - known[0])
         scale = max(abs(forecast), self._scale / 2)
-        resolvent = Resolvent(self._pencil(value), complex(forecast + 0.01 * scale))
+        # One that does not oscillate may change abruptly, where it meets another.
+        by_growth = self._remeshes or not self._path[known[0]].imag
+        radius = _STRAY * scale if self._path[known[0]].imag else scale
+        forecast = complex(max(forecast.real, 0) if by_growth else forecast.real, abs(forecast.imag))
+        resolvent = Resolvent(self._pencil(value), forecast + 0.01 * scale)
         if self._remeshes:
             start = resolvent(random_vector(self._comm, resolvent.size) + 0j)
         else:
             start = resolvent.state(self._mode.iterate + 0j, self._mode.eigenvalue)
         for each in estimates(resolvent, start, _MOST_VECTORS):
-            near = each.is_upper & (np.abs(each.eigenvalues - forecast) < _STRAY * scale)
-            # Of the last mode's parts the largest or, on a new mesh, the least stable.
-            best = np.where(near, each.growth if self._remeshes else each.amplitudes(), -np.inf).argmax()
-            if near[best] and each.within(TOLERANCE)[best] and each.size >= 8 * self._remeshes:
+            near = each.is_upper & (np.abs(each.eigenvalues - forecast) < radius)
+            # Of the last mode's parts the largest or else the least stable.
+            best = np.where(near, each.growth if by_growth else each.amplitudes(), -np.inf).argmax()
+            if near[best] and each.within(TOLERANCE)[best] and each.size >= 8 * by_growth:
                 break
         if not (near[best] and each.within(ACCEPTABLE)[best]):
             return False

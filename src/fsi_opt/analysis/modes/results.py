@@ -127,7 +127,7 @@ def _found(
     if not found.modes:
         raise SolverError("No mode converged. If the flow is under-resolved, refine its mesh.")
     result["parameters"] = dict(pencil.point.step.coefficients.case.parameters)
-    return result | _described_spectrum(found, count) | extra, pencil, found.modes
+    return result | _described_spectrum(found) | extra, pencil, found.modes
 
 
 def _described(mode: Eigenmode) -> dict[str, float]:
@@ -140,7 +140,7 @@ def _described(mode: Eigenmode) -> dict[str, float]:
     }
 
 
-def _described_spectrum(found: Spectrum, count: int | None) -> dict[str, Any]:
+def _described_spectrum(found: Spectrum) -> dict[str, Any]:
     described: dict[str, Any] = {"modes": [_described(mode) for mode in found.modes]}
     if found.dry is not None:
         for entry, mode in zip(described["modes"], found.modes, strict=True):

@@ -36,24 +36,30 @@ def solid_modes(
     pencil: Pencil, shapes: Sequence[Shape], count: int
 ) -> tuple[list[Eigenmode], list[Eigenmode]]:
     """The shapes' own modes, shape by shape until there are `count`; and the others met, by falling merit."""
-    search, correction = _Search(pencil), 1.0
+    shifts, correction = _Shifts(pencil), 1.0
     own, others = list[Eigenmode](), list[Eigenmode]()
-    for number, shape in enumerate(shapes):
+    for shape in shapes:
         if len(own) >= count:
             break
         guess = correction * abs(shape.eigenvalue)
         if pencil.comm.rank == 0:
             log.info("Finding mode %d of %d, near %.3g Hz.", len(own) + 1, count, guess / (2 * np.pi))
         # The last shape makes up the number.
-        finds = search.release(
-            _real(pencil, shape), guess, count - len(own) if number == len(shapes) - 1 else 1, own
+        finds = _Release(shifts, _real(pencil, shape), guess).finds(
+            count - len(own) if shape is shapes[-1] else 1
         )
         others += [find.mode for find in finds]
-        if not finds:
+        if not finds or finds[0].mode.share < _OWN / 10:
+            if pencil.comm.rank == 0:
+                log.warning(
+                    "The shape near %.3g Hz has no mode of its own. It may be damped too heavily to swing.",
+                    guess / (2 * np.pi),
+                )
             continue
         # In a flow a shape may resonate twice: near its own frequency, and near the wake's.
         (best, merit), *rest = finds
-        own += [best, *(find.mode for find in rest if _rings(find.mode) and find.merit > _WORTH * merit)]
+        strong = [find.mode for find in rest if _rings(find.mode) and find.merit > _WORTH * merit]
+        own = distinct(pencil, [*own, best, *strong])
         # The shapes' frequencies are estimates that tend to err alike.
         if best.share > _WHOLE / 2 and best.eigenvalue.imag:
             correction = np.clip(abs(best.eigenvalue / shape.eigenvalue), 0.7, 1.5)
@@ -92,35 +98,45 @@ def _real(pencil: Pencil, shape: Shape) -> np.ndarray:
     return pencil.iterate("solid", real / norm(pencil.comm, real)) + 0j
 
 
-class _Search:
+class _Shifts:
     """Keeps the last factorisation, which may serve the next shape too."""
 
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil = pencil
-        self._resolvent: Resolvent | None = None
+        self.pencil = pencil
+        self._last: Resolvent | None = None
 
-    def release(self, iterate: np.ndarray, guess: float, wanted: int, taken: list[Eigenmode]) -> list[_Find]:
-        """The best modes in the motion from a displacement, but those `taken`; `wanted`, if it has them."""
-        self._iterate, self._guess, self._finds = iterate, guess, list[_Find]()
-        each = self._estimates(guess * (0.1 + 1j), 0.2, _FIRST_VECTORS)
+    def near(self, shift: complex, slack: float) -> Resolvent:
+        """At a shift, or within some share of it."""
+        if self._last is None or abs(self._last.shift - shift) > slack * abs(shift):
+            self._last = None  # which frees its memory first
+            self._last = Resolvent(self.pencil, complex(shift))
+        return self._last
+
+
+class _Release:
+    """The motion from one displacement, whose angular frequency is guessed."""
+
+    def __init__(self, shifts: _Shifts, iterate: np.ndarray, guess: float) -> None:
+        self._shifts, self._iterate, self._guess = shifts, iterate, guess
+        self._finds: list[_Find] = []
+
+    def finds(self, wanted: int) -> list[_Find]:
+        """Its modes, the best first: `wanted` or more, if it has them."""
+        each = self._estimates(self._guess * (0.1 + 1j), 0.2, _FIRST_VECTORS)
         promises, done = self._promises(each), each.within(ACCEPTABLE)
         leads = [(promises[i], each.eigenvalues[i]) for i in np.argsort(-promises) if not done[i]]
+        del each
         for promise, lead in leads[: _LEADS + wanted - 1]:
-            new = self._new(taken)
-            enough = len(new) >= wanted and (
-                _WHOLE < new[0].mode.share < 1 / _WHOLE or promise < _WORTH * new[0].merit
-            )
-            if enough or not promise:
+            if not promise or (len(self._finds) >= wanted and self._outdoes(promise)):
                 break
             if all(abs(lead - find.mode.eigenvalue) > 0.01 * abs(lead) for find in self._finds):
                 self._follow(lead)
-        return self._new(taken)
+        return self._finds
 
-    def _new(self, taken: list[Eigenmode]) -> list[_Find]:
-        """The distinct finds, the best first."""
-        finds = sorted(self._finds, key=lambda find: -find.merit)
-        kept = distinct(self._pencil, taken + [find.mode for find in finds])
-        return [find for find in finds if any(find.mode is mode for mode in kept)]
+    def _outdoes(self, promise: float) -> bool:
+        """Whether the best mode so far explains the motion, or is far better than a lead promises to be."""
+        mode, merit = self._finds[0]
+        return _WHOLE < mode.share < 1 / _WHOLE or promise < _WORTH * merit
 
     def _follow(self, lead: complex) -> None:
         for _ in range(_SHIFTS):
@@ -130,13 +146,12 @@ class _Search:
             if each.within(ACCEPTABLE)[best]:
                 return
             lead = each.eigenvalues[best]
+            del each
 
     def _estimates(self, shift: complex, slack: float, most: int, lead: complex | None = None) -> Estimates:
         """At a shift, or within some slack of it, until the best has converged. Those that have are kept."""
-        if self._resolvent is None or abs(self._resolvent.shift - shift) > slack * abs(shift):
-            self._resolvent = None  # which frees its memory first
-            self._resolvent = Resolvent(self._pencil, complex(shift))
-        for each in estimates(self._resolvent, self._resolvent.state(self._iterate), most):
+        resolvent = self._shifts.near(shift, slack)
+        for each in estimates(resolvent, resolvent.state(self._iterate), most):
             best = self._best(each, lead)
             if each.within(TOLERANCE)[best]:
                 break
@@ -144,18 +159,13 @@ class _Search:
             clear = each.within(1e-3)[best] and each.shares()[best] > _WHOLE
             if lead is None and clear and each.size >= 8 and not each.within(ACCEPTABLE)[best]:
                 break
-        log.debug(
-            "%d vectors at %s: %s, error %.1e, share %.2f",
-            each.size,
-            f"{self._resolvent.shift:.4g}",
-            f"{each.eigenvalues[best]:.5g}",
-            each.errors[best],
-            each.shares()[best],
-        )
         promises = self._promises(each) * each.within(ACCEPTABLE)
         good = np.argsort(-promises)[: min(4, np.count_nonzero(promises > 1e-4))]
         modes = each.modes(good, each.shares())
-        self._finds += [_Find(mode, promises[i]) for i, mode in zip(good, modes, strict=True)]
+        finds = self._finds + [_Find(mode, promises[i]) for i, mode in zip(good, modes, strict=True)]
+        finds.sort(key=lambda find: -find.merit)
+        kept = distinct(self._shifts.pencil, [find.mode for find in finds])
+        self._finds = [find for find in finds if any(find.mode is mode for mode in kept)]
         return each
 
     def _best(self, each: Estimates, lead: complex | None) -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 from fsi_opt.analysis.modes.estimates import Eigenmode, distinct
 from fsi_opt.analysis.modes.flow_modes import flow_rates, least_stable
@@ -33,45 +32,44 @@ def spectrum(pencil: Pencil, count: int | None, critical: Sequence[Eigenmode] = 
     parts, wanted = pencil.problem.parts, count or _USUAL_COUNT
     if not pencil.has_structure:
         return _of_flow(pencil, wanted, critical)
-    if count is None and "solid" not in parts:
-        wanted = len(pencil.coordinates)
-    shapes = dry_shapes(pencil, wanted)
-    dry = [_undamped(pencil, shape) for shape in shapes]
-    resisted = [shape for shape in shapes if shape.eigenvalue]
     if "fluid" in parts:
-        shear, viscous = flow_rates(pencil)
-        guess = abs(resisted[0].eigenvalue) / 2 if resisted else shear + viscous
-        if not (resisted := [shape for shape in wet_shapes(pencil, wanted, guess) if shape.eigenvalue]):
-            return _of_flow(
-                pencil, count or _USUAL_COUNT, critical
-            )  # Bodies without springs ride on the flow.
-        own, others = solid_modes(pencil, resisted, wanted)
-        seen, further = own + others, list(critical)
-        if shear > viscous:  # A creeping flow has no instability of its own.
-            further += least_stable(pencil, 0, distinct(pencil, seen + further))
-        further = distinct(pencil, seen + further)[len(seen) :]
-        neutral = 1e-6 * abs(resisted[0].eigenvalue)
-        seen += [with_share(pencil, resisted, mode) for mode in further if abs(mode.eigenvalue) > neutral]
-        first = [min(seen, key=lambda mode: abs(mode.eigenvalue - each.eigenvalue)) for each in critical]
-        modes = distinct(pencil, first + chosen(seen, wanted))[:wanted]
-        if count is None:
-            modes = distinct(pencil, own + first + [mode for mode in seen if mode.grows])
-    elif _is_damped(pencil, resisted[0]):
-        rigid = [mode for mode in dry if not mode.eigenvalue][:wanted]
-        seen = [*chain(*solid_modes(pencil, resisted, wanted - len(rigid)))]
-        modes = rigid + chosen(seen, wanted - len(rigid))
-    else:
-        seen, modes = dry, dry[:wanted]
-    return Spectrum(
-        _by_frequency(modes),
-        _by_frequency(dry[:wanted]) if "fluid" in parts else None,
-        sorted((mode for mode in seen if mode.grows), key=lambda mode: -mode.eigenvalue.real),
-    )
+        return _of_both(pencil, count, critical)
+    shapes = dry_shapes(pencil, wanted)
+    modes = [_undamped(pencil, shape) for shape in shapes]
+    resisted = [shape for shape in shapes if shape.eigenvalue]
+    if _is_damped(pencil, resisted[0]):
+        rigid = [mode for mode in modes if not mode.eigenvalue]
+        own, others = solid_modes(pencil, resisted, wanted - len(rigid))
+        modes = rigid + chosen(own + others, len(own + others))
+    return Spectrum(_by_frequency(modes[:wanted]), None, _growing(modes))
+
+
+def _of_both(pencil: Pencil, count: int | None, critical: Sequence[Eigenmode]) -> Spectrum:
+    wanted = count or (_USUAL_COUNT if "solid" in pencil.problem.parts else len(pencil.coordinates))
+    dry, (shear, viscous) = dry_shapes(pencil, wanted), flow_rates(pencil)
+    guess = next((abs(shape.eigenvalue) / 2 for shape in dry if shape.eigenvalue), shear + viscous)
+    shapes = [shape for shape in wet_shapes(pencil, wanted, guess) if shape.eigenvalue]
+    if not shapes:  # Bodies without springs only ride on the flow.
+        return _of_flow(pencil, count or _USUAL_COUNT, critical)
+    own, others = solid_modes(pencil, shapes, wanted)
+    seen, further = own + others, list(critical)
+    if shear > viscous:  # A creeping flow has no instability of its own.
+        further += least_stable(pencil, 0, distinct(pencil, seen + further))
+    further, neutral = distinct(pencil, seen + further)[len(seen) :], 1e-6 * abs(shapes[0].eigenvalue)
+    seen += [with_share(pencil, shapes, mode) for mode in further if abs(mode.eigenvalue) > neutral]
+    first = [min(seen, key=lambda mode: abs(mode.eigenvalue - each.eigenvalue)) for each in critical]
+    modes = distinct(pencil, first + (chosen(seen, count) if count else own + _growing(seen)))[:count]
+    dry_modes = [_undamped(pencil, shape) for shape in dry[:wanted]]
+    return Spectrum(_by_frequency(modes), _by_frequency(dry_modes), _growing(seen))
+
+
+def _growing(modes: list[Eigenmode]) -> list[Eigenmode]:
+    return sorted((mode for mode in modes if mode.grows), key=lambda mode: -mode.eigenvalue.real)
 
 
 def _of_flow(pencil: Pencil, count: int, known: Sequence[Eigenmode]) -> Spectrum:
     modes = least_stable(pencil, count, known)
-    return Spectrum(modes, None, [mode for mode in modes if mode.grows])
+    return Spectrum(modes, None, _growing(modes))
 
 
 def _undamped(pencil: Pencil, shape: Shape) -> Eigenmode:

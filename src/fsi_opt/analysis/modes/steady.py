@@ -62,27 +62,30 @@ class SteadyStates:
         return replace(step, volumes=None).at(solver.point.iterate)
 
     def _solve(self, case: Case) -> None:
-        steady, effort = case.with_overrides({"time.steady": True}), Effort(speaks=self._comm.rank == 0)
+        steady, comm = case.with_overrides({"time.steady": True}), self._comm
         if self._state is not None and self.solver.can_take(steady):
             self.solver.start(steady)
             with suppress(StepFailure):
                 self.solver.restore(self._state)
-                effort.take(self.solver, 1.0, fresh=True)
+                Effort().take(self.solver, 1.0, fresh=True)
                 self._state = self.solver.state()
                 return
-            self.solver.start(steady)
-        else:
-            self._solver = self._state = None
-            domain = on_root(self._comm, lambda: load_domain(case))
-            with suppress(InputError):  # Any other fault of the case is met again below.
-                self._solver = FullSolver(steady, self._comm, domain)
-            if self._solver is None:
-                self._solver = FullSolver(_in_time(case), self._comm, domain)
-                _settle(self._solver, effort)
+        self._solver = self._state = None
+        domain = on_root(comm, lambda: load_domain(case))
+        with suppress(InputError):  # Any other fault of the case is met again below.
+            self._solver = FullSolver(steady, comm, domain)
+        if self._solver is not None:
+            try:
+                for _ in raise_loads(self._solver, 0.0, case.coupling.max_halvings, Effort(comm.rank == 0)):
+                    interrupts.check(comm)
+                self._state = self._solver.state()
                 return
-        for _ in raise_loads(self.solver, 0.0, case.coupling.max_halvings, effort):
-            interrupts.check(self._comm)
-        self._state = self.solver.state()
+            except StepFailure:
+                # A fluid at rest does not hold a body in place.
+                if all(getattr(body.stiffness, name) for body in case.bodies.values() for name in body.free):
+                    raise
+        self._solver = FullSolver(_in_time(case), comm, domain)
+        _settle(self._solver)
 
 
 def require_modes(case: Case) -> None:
@@ -136,7 +139,7 @@ class _FinalData(Integrator):
         return replace(super().begin(past, time), instant=Instant(np.inf, min(time / self.loaded, 1.0)))
 
 
-def _settle(solver: FullSolver, effort: Effort) -> None:
+def _settle(solver: FullSolver) -> None:
     case, problem = solver.case, solver.problem
     size = 1e3 * max(_time_scales(solver))
     solver.past  # noqa: B018  A prestress is found with the case's own integrator.
@@ -147,9 +150,9 @@ def _settle(solver: FullSolver, effort: Effort) -> None:
         interrupts.check(solver.comm)
         before = solver.point.iterate
         try:
-            advance(solver, time, time + size, case.coupling.max_halvings, effort)
+            advance(solver, time, time + size, min(case.coupling.max_halvings, 2), Effort())
         except StepFailure as failure:
-            raise StepFailure(str(failure), f"{_DRIFTS} {failure.advice}") from failure
+            raise StepFailure(str(failure), _DRIFTS) from failure
         time, after = time + size, solver.point.iterate
         if "solid" in problem.parts and _has_left(solver):
             break
@@ -162,7 +165,8 @@ def _settle(solver: FullSolver, effort: Effort) -> None:
 
 
 _DRIFTS = (
-    "Check that the loads on a free body balance, and that nothing keeps flowing into an enclosed fluid."
+    "Check that the loads on a free body balance, so that it neither drifts nor spins, and that nothing "
+    "keeps flowing into an enclosed fluid."
 )
 
 
