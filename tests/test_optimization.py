@@ -103,6 +103,30 @@ def test_a_failed_check_moves_a_bound(tmp_path, monkeypatch):
     assert found["parameters"]["H"] == pytest.approx(0.35) and "H above 0.35" in found["warnings"][0]
 
 
+@pytest.mark.long
+def test_new_meshes_that_never_agree_end_with_the_best_check(tmp_path, monkeypatch):
+    outcome, errors = Runs._outcome, iter([1.1, 0.9, 1.05])
+
+    def with_a_meshes_error(self, point, history):
+        values = outcome(self, point, history)
+        return [values[0] * next(errors)] if self.stage == "check" else values
+
+    monkeypatch.setattr(Runs, "_outcome", with_a_meshes_error)
+    start = fsi_opt.run(bar(tmp_path), tmp_path / "start").folder
+    options = {
+        "minimize": "H",
+        "subject_to": "final(tip_dx) <= 0.005",
+        "start_from": start,
+        "tolerance": 0.01,
+    }
+    found = fsi_opt.optimize(bar(tmp_path), {"H": (0.15, 1.2)}, tmp_path / "out", **options)
+    assert [check["of"] for check in found["checks"]] == ["mesh 1", "mesh 2", "mesh 3"]
+    assert found["status"] == "finished" and "best of the checks" in found["warnings"][0]
+    assert found["constraints"][0]["met"] and found["run"] == "checks/2"
+    repeated = fsi_opt.Result(tmp_path / "out" / "checks" / "2-start")
+    assert repeated.case.parameters["H"] == found["parameters"]["H"]
+
+
 def test_stopping_resuming_and_replacing(tmp_path, caplog):
     case, bounds, out = bar(tmp_path), {"E": (500, 2000)}, tmp_path / "out"
     goal = Optimization(case, "E", None, [SOFTEST["subject_to"]], "auto", Options())
