@@ -153,7 +153,7 @@ def test_the_full_solver_and_a_model_find_the_same_parameters(tmp_path):
     )
     data = noisy(tmp_path / "data.csv", truth.history, ["A_dy", "bottom_pressure", "fluid_left_flow_rate"])
     bounds = {"E": (250, 600), "R1": (1.8, 3.2), "R2": (1.8, 3.2)}
-    rom = {"ranges": bounds, "samples": 4, "validation_samples": 1}
+    rom = {"ranges": bounds, "samples": 4, "max_samples": 4, "validation_samples": 1}
     model = fsi_opt.train_model(fork({"rom": rom}), tmp_path / "model.h5")
     full = fsi_opt.calibrate(fork(), data, bounds, tmp_path / "full")
     reduced = fsi_opt.calibrate(fork(), data, bounds, tmp_path / "reduced", model=model)
@@ -161,5 +161,10 @@ def test_the_full_solver_and_a_model_find_the_same_parameters(tmp_path):
         assert abs(full["parameters"][name] - TRUTH[name]) < 3 * error < 0.05 * TRUTH[name]
         assert reduced["parameters"][name] == pytest.approx(full["parameters"][name], abs=0.3 * error)
     assert reduced["standard_errors"] == pytest.approx(full["standard_errors"], rel=0.1)
-    assert reduced["checks"][-1]["agrees"]
+    assert reduced["checks"][-1]["agrees"] and not (tmp_path / "reduced" / "runs").exists()
+    # With other monitors than its own, a model needs the mesh, and so a folder for each run.
+    other = fork({"parameters": TRUTH, "output.flows": ["bottom", "fluid_left", "fluid_right"]})
+    one = fsi_opt.calibrate(other, data, {"E": bounds["E"]}, tmp_path / "one", model=model, check=False)
+    assert abs(one["parameters"]["E"] - TRUTH["E"]) < 3 * one["standard_errors"]["E"]
+    assert "trusted" in fsi_opt.Result(tmp_path / "one" / one["run"]).summary
     assert len((tmp_path / "full" / "fit.csv").read_text().splitlines()) == 61
