@@ -15,6 +15,8 @@ from fsi_opt.store.cycles import cycles_of
 from fsi_opt.store.statistics import spectrum
 
 _LEAST_STEPS_FOR_SPECTRUM = 32
+#: A signal has no spectrum once it varies by less than this share of its peak.
+_AT_REST = 1e-6
 _PERIODS_IN_CLOSE_UP = 3
 _MOST_CYCLES_OVERLAID = 6
 #: In any usual units, a mismatch of velocities below this is round-off.
@@ -44,7 +46,8 @@ def column_chart(
     spectra = {
         label: spectrum(times, values)
         for label, (times, values) in late.items()
-        if len(times) >= _LEAST_STEPS_FOR_SPECTRUM and np.ptp(values) > 1e-9 * np.abs(values).max()
+        if len(times) >= _LEAST_STEPS_FOR_SPECTRUM
+        and np.ptp(values) > max(1e-9 * np.abs(values).max(), _AT_REST * np.nanmax(np.abs(curves[label][1])))
     }
 
     wide = bool(frequency or spectra)

@@ -44,5 +44,5 @@ def _flag(bench: Bench) -> list[Row]:
 
 BENCHMARKS = [
     Benchmark("leaflet", "A leaflet in a pulsing channel", _leaflet, 6, 25),
-    Benchmark("flag", "Wall and Ramm's flag behind a square", _flag, 25, 100),
+    Benchmark("flag", "Wall and Ramm's flag behind a square", _flag, 50, 50),
 ]

@@ -48,7 +48,7 @@ def _foil(bench: Bench) -> list[Row]:
 
 
 BENCHMARKS = [
-    Benchmark("cylinder", "A cylinder on a spring in a stream, at three speeds", _cylinder, 70, 250),
-    Benchmark("massless", "The cylinder with no mass and no spring", _massless, 15, 15),
+    Benchmark("cylinder", "A cylinder on a spring in a stream, at three speeds", _cylinder, 100, 100),
+    Benchmark("massless", "The cylinder with no mass and no spring", _massless, 20, 20),
     Benchmark("foil", "A heaving and pitching foil's power beside the flow's energy", _foil, 5, 5),
 ]
