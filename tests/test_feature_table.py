@@ -64,13 +64,14 @@ FEATURES = {
 
 
 def reduced(case, folder, method):
-    runs = [
-        fsi_opt.run(
-            case.with_overrides({"parameters.a": a, "output.snapshots": True}), folder / str(a)
-        ).folder
-        for a in (0.9, 1.1)
-    ]
-    model = fsi_opt.build_model(runs, folder / "model.h5", {"rom.method": method, "rom.pod_tolerance": 1e-8})
+    keys = {"rom.method": method, "rom.pod_tolerance": 1e-8}
+    if case.parameter_uses("a") != ["solid.young_modulus"]:  # Only training deforms the mesh.
+        keys |= {"rom.ranges.a": [0.9, 1.1], "rom.samples": 3}
+        model = fsi_opt.train_model(case.with_overrides(keys), folder / "model.h5")
+    else:
+        cases = {a: case.with_overrides({"parameters.a": a, "output.snapshots": True}) for a in (0.9, 1.1)}
+        runs = [fsi_opt.run(each, folder / str(a)).folder for a, each in cases.items()]
+        model = fsi_opt.build_model(runs, folder / "model.h5", keys)
     return fsi_opt.run(case, folder / "reduced", model=model).history["tip_dx"][-1]
 
 
@@ -85,7 +86,9 @@ def converge(case, folder):
 
 def gradient(case, folder):
     found = fsi_opt.gradient(case, "final(tip_dx)")
-    assert found["value"] == pytest.approx(tip(case, folder), rel=1e-4) and found["gradient"]["a"] < 0
+    exact = case.with_overrides({"coupling.tolerance": 1e-10})
+    more, less = (tip(exact.with_overrides({"parameters.a": a}), folder / str(a)) for a in (1.001, 0.999))
+    assert found["gradient"]["a"] == pytest.approx((more - less) / 0.002, rel=1e-3)
 
 
 def optimize(case, folder):
