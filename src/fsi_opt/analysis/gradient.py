@@ -25,6 +25,7 @@ from fsi_opt.case.export import is_within
 from fsi_opt.case.text import nearest, shown
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import InputError
+from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape
 from fsi_opt.mesh.shape_parameters import with_parameter
 from fsi_opt.parallel import from_root, on_root
@@ -149,16 +150,23 @@ class Sensitivity:
             self._solver.start(case)
             return self._solver, self._adjoint
         self._solver = self._adjoint = None  # which frees their memory first
-        morph = self._morph
-        domain = on_root(
-            self._comm, lambda: morph and (morph.nominal if _is_nominal(morph, case) else morph.domain(case))
-        )
+        domain = self._domain(case)
         solver, probes = RecordingSolver(case, self._comm, domain), self._comm.bcast(domain and domain.probes)
         adjoint = Adjoint(
             solver.problem, solver.integrator.coefficients, probes, self.wrt, bool(self._built_in)
         )
         self._solver, self._adjoint = solver, adjoint
         return solver, adjoint
+
+    def _domain(self, case: Case) -> Domain | None:
+        """On rank 0."""
+
+        def moved() -> Domain:
+            morph = self._morph
+            assert morph is not None
+            return morph.nominal if case.parameters == morph.case.parameters else morph.domain(case)
+
+        return on_root(self._comm, moved)
 
     def _variation(self, problem: Problem, case: Case, name: str) -> Variation:
         morph, value = self._morph, case.parameters[name]
@@ -169,7 +177,7 @@ class Sensitivity:
 
         def twin(at: float) -> Twin:
             moved = with_parameter(case, name, at)
-            return Twin(problem, moved, on_root(self._comm, lambda: morph and morph.domain(moved)))
+            return Twin(problem, moved, self._domain(moved))
 
         low, high = (at if _is_allowed(case, name, at) else value for at in (value - step, value + step))
         variation = Variation(problem, name, twin(low), twin(high), high - low)
@@ -241,7 +249,3 @@ def _is_allowed(case: Case, name: str, value: float) -> bool:
     except InputError:
         return False
     return True
-
-
-def _is_nominal(morph: Morph, case: Case) -> bool:
-    return case.parameters == morph.case.parameters
