@@ -112,12 +112,14 @@ def test_one_side_alone():
 @pytest.mark.parametrize(
     "keys", [{}, STEADY, PRESTRESSED | FIXED_ENDS], ids=["in time", "steady", "prestress"]
 )
+@pytest.mark.long
 def test_shapes(tmp_path, keys):
     """The leaning end turns the wall's slip plane and the mesh's, and the slope changes the inlet."""
     case = channel(tmp_path, {"parameters.a": 0.5}, keys)
     assert_exact(errors(case, [*OF_VESSEL, "final(lid_mz)"], ["L", "H", "lean", "slope"]))
 
 
+@pytest.mark.long
 def test_a_shape_of_separate_meshes(tmp_path):
     case = channel(tmp_path, {"fluid.boundaries.bottom": "slip"})
     (other := tmp_path / "wall.geo").write_text(
@@ -130,6 +132,7 @@ def test_a_shape_of_separate_meshes(tmp_path):
 SPRUNG = {"mass": "m", "inertia": "m/9", "free": ["y", "angle"], "stiffness": {"y": "k", "angle": "k/5"}}
 
 
+@pytest.mark.long
 def test_a_rigid_body(tmp_path):
     moving = {"damping": {"y": "c"}, "motion": {"x": "A * sin(w*t)"}, "force": {"angle": "A*t"}}
     starting = {"initial_velocity": {"y": "A"}, "initial_displacement": {"angle": "c"}}
@@ -138,6 +141,7 @@ def test_a_rigid_body(tmp_path):
     assert_exact(errors(cylinder(tmp_path, **SPRUNG, **moving, **starting), objectives))
 
 
+@pytest.mark.long
 def test_a_rigid_body_at_rest_or_driven(tmp_path):
     steady = cylinder(tmp_path, **SPRUNG, force={"y": "A"}).with_overrides({"time": {"steady": True}})
     assert_exact(errors(steady, ["final(foil_angle)", "final(foil_dy)"], ["U", "k", "a", "x0"]))
@@ -150,3 +154,10 @@ def test_from_another_runs_state(tmp_path, keys):
     case = vessel({"parameters.a": 0.5}, keys, FIXED_ENDS)
     Simulation(case.with_overrides({"time.end": 0.08}), tmp_path / "start", MPI.COMM_SELF).run()
     assert_exact(errors(case, OF_VESSEL, ["E", "R", "U"], start_from=tmp_path / "start"))
+
+
+def test_a_body_that_is_let_go_in_a_stored_flow(tmp_path):
+    case = cylinder(tmp_path, **SPRUNG, initial_velocity={"y": "A"})
+    fixed = {"bodies": {}, "fluid.boundaries.wall": "no_slip", "time.end": 0.2}
+    Simulation(case.with_overrides(fixed), tmp_path / "start", MPI.COMM_SELF).run()
+    assert_exact(errors(case, ["final(foil_dy)"], ["A"], start_from=tmp_path / "start"))

@@ -11,12 +11,16 @@ import numpy as np
 
 from fsi_opt import interrupts, tuning
 from fsi_opt.analysis.adjoint import Unsupported
+from fsi_opt.analysis.adjoint.step import BODIES, CAPACITORS
 from fsi_opt.analysis.adjoint.trajectory import Trajectory
+from fsi_opt.case import Case
 from fsi_opt.case.table_ends import table_warnings
 from fsi_opt.errors import InvertedMesh, SolverError, StepFailure
+from fsi_opt.model.outlets import OUTLET_HISTORY
 from fsi_opt.simulation import starting
 from fsi_opt.simulation.periodicity import PeriodicityTest
 from fsi_opt.solver import FullSolver
+from fsi_opt.stepper import State
 from fsi_opt.stepping.recovery import Effort, advance, finite_monitors, raise_loads
 from fsi_opt.store.provenance import Provenance
 
@@ -42,6 +46,20 @@ class RecordingSolver(FullSolver):
         super().accept()
         self.trajectory.append(self.past)
 
+    def start(self, case: Case) -> None:
+        #: The histories that come from a stored state, and so not from the parameters.
+        self.restored: set[str] = set()
+        super().start(case)
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.restored = set(self.problem.parts)
+        # A state that lacks these leaves them to their initial conditions.
+        if len(state.shared.get("body_value", ())):
+            self.restored.add(BODIES)
+        if len(state.shared.get(OUTLET_HISTORY + "value", ())) == len(self.past.outlets.value):
+            self.restored.add(CAPACITORS)
+
     def release(self) -> None:
         """Free the factors of its steps."""
         for method in ("_coupled", "_single"):
@@ -58,7 +76,7 @@ class ForwardRun:
         """`source` is the checkpoint to start from."""
         self._solver, self.integrator, case = solver, solver.integrator, solver.case
         record = starting.begin(case, Provenance.of(case), solver, source)
-        self.start, self.trajectory, self.is_given_start = solver.past, trajectory, source is not None
+        self.start, self.trajectory, self.restored = solver.past, trajectory, solver.restored
         if self.start.mesh is not None:
             raise Unsupported(
                 f"--from {source}: the mesh's motion was nonlinear by then. The adjoint does not cover that."

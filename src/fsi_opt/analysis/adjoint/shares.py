@@ -39,10 +39,6 @@ class Shares:
         #: Expressions with few values are differentiated at all times at once: their points, times, weights.
         self._samples: dict[int, tuple[Expression, list[tuple[np.ndarray, ...]]]] = {}
 
-    def varies(self, load: str) -> bool:
-        """Whether a load that the terms read depends on the parameters."""
-        return any(part.names & self._varying for part in self._loads[load] if part)
-
     def add_load(self, name: str, axis: int, points: np.ndarray, time: float, weights: np.ndarray) -> None:
         """Given the weights of a load's component at some points."""
         if name in self._loads:

@@ -29,12 +29,13 @@ def reverse_start(ledger: Ledger, run: ForwardRun, weights: PastWeights) -> None
     }
     if prestress := run.start.prestress:
         multipliers = _ReverseElastostatics(problem, ledger.coefficients).reverse(
-            ledger, prestress, run.is_given_start
+            ledger, prestress, bool(run.restored)
         )
-        if not run.is_given_start:
+        if not run.restored:
             values[CAPACITORS] += _reverse_loads(ledger, run, multipliers, values.pop("fluid", None))
-    if run.is_given_start:
-        return
+    values, rates = (
+        {name: given[name] for name in given if name not in run.restored} for given in (values, rates)
+    )
 
     for side, key, given in (
         ("fluid", "velocity", values),
@@ -45,15 +46,15 @@ def reverse_start(ledger: Ledger, run: ForwardRun, weights: PastWeights) -> None
             part = problem.parts[side]
             nodal = given[side][part.unknowns.owned[part.vector.name]].reshape(-1, part.region.dimension)
             ledger.add_field(side, f"{side}.initial_{key}", slice(len(nodal)), nodal, 0.0)
-    for key, weight in zip(outlet_keys(case), values[CAPACITORS], strict=True):
+    for key, weight in zip(outlet_keys(case), values.get(CAPACITORS, ()), strict=False):
         ledger.shares.add_constant(f"{key}.initial_pressure", weight)
-    if problem.bodies:
+    if problem.bodies and BODIES in values:
         ledger.shares.add_to_bodies("initial_displacement", values[BODIES])
         ledger.shares.add_to_bodies("initial_velocity", rates[BODIES])
         for motion, weight in zip(
             by_coordinate(case, "motion", problem.bodies.dimension), values[BODIES], strict=True
         ):
-            ledger.shares.add_amount(motion, Instant.of(case, 0.0).time, weight)
+            ledger.shares.add_amount(motion, Instant.of(case, run.start.time).time, weight)
 
 
 class _ReverseElastostatics(InverseElastostatics):

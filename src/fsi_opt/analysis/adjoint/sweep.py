@@ -1,7 +1,6 @@
 """The backward sweep: through a run's steps from the last to the first, and then through its start."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -67,9 +66,8 @@ def _by_state(run: ForwardRun, by_history: Mapping[str, np.ndarray]) -> dict[str
     rows = {name: np.zeros(len(run.trajectory)) for name in by_history if name != "time"}
     for name, row in rows.items():
         row[run.states] = by_history[name]
-    if (
-        energy := rows.pop("dissipated_energy", None)
-    ) is not None and not run.integrator.coefficients.case.time.steady:
+    energy = rows.pop("dissipated_energy", None)
+    if energy is not None and not run.integrator.coefficients.case.time.steady:
         # It is summed by the trapezoidal rule.
         of_steps = np.cumsum(energy[::-1])[::-1][1:] * np.diff(run.trajectory.times)
         rows[DISSIPATION] = np.convolve(of_steps, [0.5, 0.5])
@@ -78,7 +76,7 @@ def _by_state(run: ForwardRun, by_history: Mapping[str, np.ndarray]) -> dict[str
 
 def _solved(step: TimeStep, solution: Past) -> Point:
     """A step at the state that it led to. Its mesh is known, and so needs no solve."""
-    point, motion = step.at(solution.iterate()), step.problem.mesh_motion
-    with motion.assuming(point.shift, solution.meshes[0]) if motion else nullcontext():
-        point.mesh if motion else None  # noqa: B018 (it is cached)
+    point = step.at(solution.iterate())
+    if step.problem.mesh_motion:
+        point.mesh = solution.meshes[0]
     return point
