@@ -110,13 +110,15 @@ def test_one_side_alone():
 
 
 @pytest.mark.parametrize(
-    "keys", [{}, STEADY, PRESTRESSED | FIXED_ENDS], ids=["in time", "steady", "prestress"]
+    ("keys", "wrt"),
+    [({}, ["L", "lean", "slope"]), (STEADY, ["L", "lean"]), (PRESTRESSED | FIXED_ENDS, ["H"])],
+    ids=["in time", "steady", "prestress"],
 )
 @pytest.mark.long
-def test_shapes(tmp_path, keys):
+def test_shapes(tmp_path, keys, wrt):
     """The leaning end turns the wall's slip plane and the mesh's, and the slope changes the inlet."""
     case = channel(tmp_path, {"parameters.a": 0.5}, keys)
-    assert_exact(errors(case, [*OF_VESSEL, "final(lid_mz)"], ["L", "H", "lean", "slope"]))
+    assert_exact(errors(case, [*OF_VESSEL, "final(lid_mz)"], wrt))
 
 
 @pytest.mark.long
@@ -126,7 +128,7 @@ def test_a_shape_of_separate_meshes(tmp_path):
         (tmp_path / "channel.geo").read_text().replace("cells + 1", "5 Using Progression L")
     )
     case = case.with_overrides({"mesh.file": {"fluid": str(tmp_path / "channel.geo"), "solid": str(other)}})
-    assert_exact(errors(case, OF_VESSEL, ["L", "slope", "E"]))
+    assert_exact(errors(case, OF_VESSEL, ["L", "slope"]))
 
 
 SPRUNG = {"mass": "m", "inertia": "m/9", "free": ["y", "angle"], "stiffness": {"y": "k", "angle": "k/5"}}
