@@ -375,7 +375,7 @@ def test_a_mesh_loads_while_the_caller_is_using_gmsh(geo):
 
 
 def test_options_beside_a_file_are_refused(geo):
-    with pytest.raises(InputError, match=r"mesh\.options.*bundled geometry"):
+    with pytest.raises(InputError, match=r"mesh\.options\.resolution: there is no DefineConstant"):
         load(geo, mesh={"options": {"resolution": "fine"}})
 
 

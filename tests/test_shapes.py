@@ -147,6 +147,11 @@ def test_builders_take_their_dimensions(tmp_path, geometry, options, solid):
     assert volume(domain.solid) == pytest.approx(solid, rel=2e-4)
 
 
+def test_a_file_of_cells_takes_no_options(tmp_path):
+    with pytest.raises(InputError, match=r"mesh\.options: these are for a bundled geometry or a \.geo"):
+        make_case(tmp_path, {"file": "mesh.msh"}, {"L": 1})
+
+
 def test_the_balloon_takes_its_dimensions_and_impossible_ones_are_refused(tmp_path):
     options = {"radius": 2, "thickness": 0.3, "neck_width": 1, "neck_length": 0.5, "size_factor": 3}
     case = make_case(tmp_path, {"geometry": "balloon", "options": options})

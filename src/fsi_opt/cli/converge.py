@@ -66,7 +66,9 @@ def _print(study: Mapping[str, Any], file: str) -> None:
         row = [label, f"{entry['value']:.6g}"]
         for source in sources:
             error, found = entry[f"{source}_error"], entry[source]
-            share = f" ({100 * error / abs(entry['value']):.2g} %)" if error < abs(entry["value"]) else ""
+            share = (
+                f" ({100 * error / abs(entry['value']):.2g} %)" if error < 0.9 * abs(entry["value"]) else ""
+            )
             order = "" if found["order"] is None else f"{found['order']:.1f} "
             row += [f"{error:.2g}{share}", order + "?" * (found["asymptotic"] is False)]
             if found["remark"]:

@@ -19,6 +19,7 @@ from fsi_opt.mesh.projection import (
     on_curve,
     on_surface,
     parameter_shares,
+    surface_parameters,
 )
 
 _ENTITIES = ("points", "curves", "surfaces", "volumes")
@@ -53,6 +54,9 @@ class Anchor:
     blocks: list[Block]
     #: On a spline that only approximates the intersection of two surfaces, their tags.
     crossing: tuple[int, ...] = ()
+    #: On a surface of the built-in kernel, whose parameters always span its four sides, those of the nodes.
+    #: gmsh takes very long to find them for points that are off such a surface.
+    start: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,13 @@ def find_anchors(drawing: Drawing) -> Anchors:
                 crossing = crossing_surfaces(tag, points[nodes] / unit) if drawn else ()
                 if crossing:
                     shares = length_shares(tag, shares, points[nodes] / unit)[0]
-                entities.append(Anchor(dimension, tag, nodes, shares, cells, crossing))
+                start = None
+                if topology[dimension, tag][0] == "Surface":
+                    known = len(parameters) == 2 * len(nodes) and parameters.any()
+                    start = (
+                        parameters.reshape(-1, 2) if known else surface_parameters(tag, points[nodes] / unit)
+                    )
+                entities.append(Anchor(dimension, tag, nodes, shares, cells, crossing, start))
         return Anchors(points, blocks, topology, entities)
 
 
@@ -144,7 +154,7 @@ def place(
                 if nominal:
                     moved = _following_rim(entity, anchors.points, positions - nominal.positions - slide)
                     guess = nominal.positions[nodes] + moved + slide[nodes]
-                found, tangents[nodes] = on_surface(tag, guess / unit)
+                found, tangents[nodes] = on_surface(tag, guess / unit, entity.start)
                 positions[nodes] = unit * found
         return Placement(positions, tangents)
 

@@ -54,11 +54,19 @@ def on_curve(tag: int, shares: np.ndarray, slide: np.ndarray) -> tuple[np.ndarra
     return _values(1, tag, parameters + (inverse * slide).sum(axis=1)), along[:, :, None] * inverse[:, None]
 
 
-def on_surface(tag: int, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest points. gmsh's own search stops at a tolerance, so Gauss–Newton steps finish it."""
-    is_plane = gmsh.model.getType(2, tag) == "Plane"
-    where = np.zeros((len(guess), 2)) if is_plane else gmsh.model.getParametrization(2, tag, guess.ravel())
-    where, change = where.reshape(-1, 2), np.inf
+def surface_parameters(tag: int, points: np.ndarray) -> np.ndarray:
+    """Roughly those of the nearest points; on a plane, of any."""
+    if gmsh.model.getType(2, tag) == "Plane":
+        return np.zeros((len(points), 2))
+    return np.asarray(gmsh.model.getParametrization(2, tag, points.ravel()).reshape(-1, 2))
+
+
+def on_surface(tag: int, guess: np.ndarray, start: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest points. gmsh's own search stops at a tolerance, so Gauss–Newton steps finish it.
+
+    `start` are parameters from which to search, in place of gmsh's.
+    """
+    where, change = surface_parameters(tag, guess) if start is None else start, np.inf
     for _ in range(_PROJECTION_STEPS):
         points, axes = (
             _values(2, tag, where),

@@ -78,6 +78,8 @@ def _is_shape(case: Case, name: str) -> bool:
     nudged = with_parameter(case, name, value + max(_NUDGE * abs(value), _LEAST_NUDGE))
     for (_, here), (_, there) in zip(drawings(case), drawings(nudged), strict=True):
         (topology, before), (other, after) = in_gmsh(sample, here), in_gmsh(sample, there)
+        if any(kind.startswith("Boundary layer") for kind, *_ in topology.values()):
+            return True  # Only its mesh could tell. A Morph refuses it, and says why.
         if topology != other or np.abs(after - before).max(initial=0) > 1e-13 * np.abs(before).max(initial=0):
             return True
     return False
