@@ -110,7 +110,7 @@ def draw_plot(folder: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
             doubted = np.array([is_doubted(row, names) for row in members])
             if doubted.any():
                 panel.plot(x[doubted], y[doubted], "x", color="#c02020", label="not trusted")
-        if label.endswith(", growth rate"):  # Its sign tells stable from unstable.
+        if label.endswith("\ngrowth rate"):  # Its sign tells stable from unstable.
             panel.axhline(0, color="#70757d", linewidth=0.8)
         charts.hide_round_off(panel)
         panel.set(xlabel=charts.literal(along), ylabel=charts.literal(label))
@@ -126,5 +126,5 @@ def _panels(name: str, rows: Sequence[Row], parameters: Collection[str]) -> list
     periodic = all(row.get(f"{name}_amplitude") is not None for row in rows)
     panels = [(f"{name}_amplitude", f"{name}, amplitude") if periodic else (name, f"{name}, final value")]
     if any(key.endswith("_average") and value is not None for row in rows for key, value in row.items()):
-        panels += [(f"{name}_{key}", f"{name}, {key.replace('_', ' ')}") for key in Statistics._fields]
+        panels += [(f"{name}_{key}", f"{name}\n{key.replace('_', ' ')}") for key in Statistics._fields]
     return [(heading(key, parameters), label) for key, label in panels]
