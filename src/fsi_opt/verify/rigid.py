@@ -30,7 +30,11 @@ def _cylinder(bench: Bench) -> list[Row]:
 
 
 def _massless(bench: Bench) -> list[Row]:
-    keys = {"parameters.m": 0, "parameters.Re": 100, "bodies.cylinder.initial_velocity.y": 0}
+    keys: dict[str, object] = {
+        "parameters.m": 0,
+        "parameters.Re": 100,
+        "bodies.cylinder.initial_velocity.y": 0,
+    }
     # With no mass it takes a force to push it.
     keys |= {"bodies.cylinder.force.y": "sin(t) * (t < 2*pi)", "time": {"step": 0.1, "end": 45}}
     result = bench.run("massless", bundled("cylinder", keys))
