@@ -80,6 +80,7 @@ class OnsetSearch:
         self._states, self._remeshes = SteadyStates(comm), span.name in mesh_parameters(case)
         self._path: dict[float, complex] = {}
         self._last: tuple[float, Pencil] | None = None
+        self._folds = False
 
     def run(self) -> Onset:
         _, first, last = self._span
@@ -122,7 +123,7 @@ class OnsetSearch:
 
     def _result(self, onset: float | None, mode: Eigenmode | None, value: float) -> Onset:
         pencil = self._pencil(value)
-        found = spectrum(pencil, self._count, [mode] if mode and self._case.fluid else [])
+        found = spectrum(pencil, self._count, [mode] if mode and self._case.fluid and not self._folds else [])
         return Onset(onset, mode, value, pencil, found, sorted(self._path.items()))
 
     def _crossing(self, unstable: float, end: float) -> float | None:
@@ -135,7 +136,7 @@ class OnsetSearch:
             there = here + step if abs(step) < abs(end - here) else end
             if not self._follow(there):
                 if abs(step := step / 3) < _SHORTEST_STEP * abs(width):
-                    raise self._lost(there)
+                    return self._fold(there)
                 continue
             before, now = self._path[here].real, self._path[there].real
             if now <= 0:
@@ -145,6 +146,19 @@ class OnsetSearch:
             length = np.clip(reach * abs(there - here), 0.01 * abs(width), _LONGEST_STEP * abs(width))
             here, step = there, np.copysign(length, step)
         return None
+
+    def _fold(self, value: float) -> float:
+        """Just past where a mode was lost. That is the onset if the state that diverged has ended there."""
+        if self._mode.eigenvalue.imag or self._growing(value):
+            raise self._lost(value)
+        if self._comm.rank == 0:
+            log.warning(
+                "The unstable steady state ends in a fold near %s = %.4g, which is given as the onset. If "
+                "the case is meant to be symmetric, a symmetric or finer mesh gives a truer value.",
+                *(self._span.name, value),
+            )
+        self._folds = True
+        return value
 
     def _root(self, margin: Callable[[float], float], first: float, last: float) -> float:
         """It leaves the mode as it is there."""

@@ -82,7 +82,7 @@ def find_modes(
     require_modes(case)
     if onset:
         require_range(case, onset)
-    claim = on_root(comm, lambda: folder and _ModesFolder(folder, start))
+    claim = on_root(comm, lambda: None if folder is None else _ModesFolder(folder, start))
     try:
         result, pencil, modes = _found(comm, case, count, onset)
         if folder is not None:

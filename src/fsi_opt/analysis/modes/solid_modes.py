@@ -160,7 +160,7 @@ class _Release:
             if lead is None and clear and each.size >= 8 and not each.within(ACCEPTABLE)[best]:
                 break
         promises = self._promises(each) * each.within(ACCEPTABLE)
-        good = np.argsort(-promises)[: min(4, np.count_nonzero(promises > 1e-4))]
+        good = np.argsort(-promises)[: min(4, int(np.count_nonzero(promises > 1e-4)))]
         modes = each.modes(good, each.shares())
         finds = self._finds + [_Find(mode, promises[i]) for i, mode in zip(good, modes, strict=True)]
         finds.sort(key=lambda find: -find.merit)
