@@ -149,6 +149,7 @@ def test_a_model_over_shapes_refuses_another_geometry(case, model, tmp_path):
         fsi_opt.run(at(case, UNSEEN).with_overrides({"mesh.file": str(other)}), tmp_path / "run", model=model)
 
 
+@pytest.mark.long
 def test_a_steady_model_has_the_derivative_of_the_full_solution(shop):
     def steady(modulus):
         return shop.run(

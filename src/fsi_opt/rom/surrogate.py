@@ -42,6 +42,7 @@ class Surrogate:
                 "Use fsi_opt.run(case, folder, model=...), or build it with `rom.method: hyper`."
             )
         self._regions = {"": StoredModel(model)}
+        self._fitting: dict[str, float] | None = None
         self._tangent_kernels: dict[StoredModel, Kernel] = {}
         #: That of the first training run.
         self.case: Case = model.case
@@ -118,7 +119,12 @@ class Surrogate:
         return history, found
 
     def _stored(self, case: Case) -> StoredModel:
-        self._model.require_fit(case)
+        # The check costs as much as a small run, and the parameters in `ranges` cannot change its outcome.
+        fixed = {name: value for name, value in case.parameters.items() if name not in self._model.ranges}
+        followers = self._model.ranges.keys() - self.ranges.keys()
+        if followers or fixed != self._fitting:
+            self._model.require_fit(case)
+            self._fitting = fixed
         if (local := self._model.local(case.parameters)).prefix not in self._regions:
             self._regions[local.prefix] = StoredModel(local)
         return self._regions[local.prefix]
