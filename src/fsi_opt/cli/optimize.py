@@ -204,5 +204,7 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
     if check := {each["run"]: each for each in result["checks"] if each["of"] != "full"}.get(result["run"]):
         predictor = "the model" if result["model"] else "the deformed mesh"
         worst = 100 * max(check["differences"].values())
-        print(f"The full run in {check['run']} is within {worst:.2g} % of {predictor}.")
+        # No difference is left if the last search has started from that run's own mesh.
+        found = f"is within {worst:.2g} % of {predictor}" if worst > 1e-4 else "confirms it"
+        print(f"The full run in {check['run']} {found}.")
     print(f"Results are in {result['folder']}: optimum.json, report.html")

@@ -119,13 +119,9 @@ def outlines(start: Case, optimum: Case) -> Iterator[Picture]:
         return
     if shapes["start"][0].shape[2] != 2:
         return
-    first, second = (edges.reshape(-1, 2) for edges, _ in shapes.values())
-    near = 1e-9 * np.ptp(first, axis=0).max()
-    moved = [
-        ours[KDTree(theirs).query(ours)[0] > near] for ours, theirs in ((first, second), (second, first))
-    ]
-    shown = np.vstack([*moved, *(solid for _, solid in shapes.values())])
-    shown = shown if len(shown) else first
+    first, second = (edges for edges, _ in shapes.values())
+    shown = np.vstack([_off(first, second), _off(second, first), *(solid for _, solid in shapes.values())])
+    shown = shown if len(shown) else first.reshape(-1, 2)
     low, high = (
         end(shown, axis=0) + sign * 0.08 * np.ptp(shown, axis=0).max()
         for sign, end in ((-1, np.min), (1, np.max))
@@ -137,6 +133,15 @@ def outlines(start: Case, optimum: Case) -> Iterator[Picture]:
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     yield Picture("shape.png", charts.png(figure), "The outline at the start and at the optimum, undeformed.")
+
+
+def _off(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The nodes that lie off another outline. Those that have only slid along it do not count."""
+    count, nodes = 50, edges.reshape(-1, 2)
+    samples = np.linspace(others[:, :2], others[:, 1:], count, axis=2)
+    distances, nearest = KDTree(samples.reshape(-1, 2)).query(nodes)
+    spacings = np.linalg.norm(others[:, 1:] - others[:, :2], axis=2).ravel() / (count - 1)
+    return np.asarray(nodes[distances > spacings[nearest // count]])
 
 
 def _outline(case: Case) -> tuple[np.ndarray, np.ndarray]:
