@@ -23,7 +23,8 @@ from fsi_opt.store.reports import REPORT
 
 def write_evaluations(journal: Journal, goal: Goal) -> list[Trial]:
     """One row for each point that has ended, in the order of the search. For one rank only."""
-    rows, trials = [], []
+    rows: list[dict[str, object]] = []
+    trials = []
     for each in filter(lambda each: each.has_ended, journal.used):
         found = (
             {} if each.values is None else goal.tabulate(np.array(each.values, dtype=float), each.parameters)
@@ -31,8 +32,8 @@ def write_evaluations(journal: Journal, goal: Goal) -> list[Trial]:
         trials.append(Trial(each.stage, each.parameters, found, each.run))
         rest = {"stage": each.stage, "run": each.run, "message": " ".join((each.failure or "").split())}
         cells = {"status": "failed" if each.failure else "finished", **found, **rest}
-        rows.append(each.parameters | {heading(key, each.parameters): cell for key, cell in cells.items()})
-    columns = list(max(rows, key=len, default={}))
+        rows.append({**each.parameters, **{heading(key, each.parameters): at for key, at in cells.items()}})
+    columns = list(max(rows, key=len)) if rows else []
     _write_table(journal.folder / EVALUATIONS, columns, ([row.get(key) for key in columns] for row in rows))
     return trials
 
