@@ -100,7 +100,7 @@ def _write(
 def model_domain(path: Path | None, case: Case) -> Domain | None:
     """With a model over shapes, its mesh moved to the case's shape. Otherwise None: the case's own serves."""
     shapes = None if path is None else shapes_of(path, case)
-    return shapes and shapes.domain(case)
+    return shapes.domain(case) if shapes else None
 
 
 def shapes_of(path: Path, case: Case) -> "Shapes | None":
