@@ -96,3 +96,15 @@ def test_a_cube_settles_flat_in_three_dimensions(tmp_path):
 def test_what_contact_cannot_do_is_refused(tmp_path, keys, message):
     with pytest.raises(fsi_opt.InputError, match=message):
         tank(tmp_path, CONTACT | keys)
+
+
+@pytest.mark.long
+def test_the_bundled_valve_opens_closes_and_conserves_mass(tmp_path):
+    keys = {"time.end": 0.64, "time.step": 0.008, "time.period": None, "output.fields_every": 0}
+    history = fsi_opt.run(fsi_opt.bundled_case("valve", keys), tmp_path / "out").history
+    passed = 0.008 * np.cumsum(history["outlet_flow_rate"])
+    assert history["min_gap"].max() > 6e-3 and history["min_gap"].min() == pytest.approx(5e-5, rel=1e-3)
+    assert passed[passed.argmax() :].min() > 0.95 * passed.max()
+    assert (
+        0.008 * np.abs(history["inlet_flow_rate"] + history["outlet_flow_rate"]).sum() < 1e-3 * passed.max()
+    )
