@@ -15,7 +15,7 @@ from fsi_opt.case import Case
 from fsi_opt.coupling.convergence import ConvergenceTest, Measurement
 from fsi_opt.coupling.methods import coupled_method, single_method
 from fsi_opt.coupling.rules import IterationFailure, Method
-from fsi_opt.discrete.constraints import Restraints
+from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import InputError, InvertedMesh, StepFailure
@@ -351,7 +351,7 @@ def _scheme_warnings(case: Case, problem: Problem) -> list[str]:
 
 def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
     if solid := problem.model.solid:
-        _refuse_confinement(case, solid, problem.parts["solid"].boundary_values.restraints)
+        _refuse_confinement(case, solid, problem.parts["solid"])
     if case.solid and case.solid.prestress and problem.enclosed:
         raise case.error(
             ("solid", "prestress"),
@@ -380,13 +380,11 @@ def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
         )
 
 
-def _refuse_confinement(case: Case, solid: SolidModel, restraints: Restraints) -> None:
+def _refuse_confinement(case: Case, solid: SolidModel, part: Part) -> None:
     if len(solid.pressures) < len(solid.pieces):
         return
     for body in solid.region.pieces:
-        held = restraints.at(body.facets.ravel()).reshape(*body.normals.shape, -1)
-        leaks = np.linalg.norm(body.normals - np.matvec(held, body.normals), axis=2).max(axis=1) > 1e-3
-        if not len(body.select(leaks) - solid.conditions.sliding):
+        if not len(part.unheld(body)):
             raise case.error(
                 ("solid", "poisson_ratio"),
                 f"the body at {position(body.points[0])} is incompressible and held all around, so nothing "

@@ -14,6 +14,7 @@ from fsi_opt.discrete.integral import Values
 from fsi_opt.discrete.interface import Trace
 from fsi_opt.discrete.loads import LoadField
 from fsi_opt.discrete.spaces import Numbering
+from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.model.model import Model
 from fsi_opt.model.schemes import Instant
@@ -73,6 +74,14 @@ class Part:
         self.dependence = {
             field: each.name for each in self.model.unknowns for field in (each.name, *each.rates)
         }
+
+    def unheld(self, surface: Surface) -> Surface:
+        """The facets of a surface whose conditions leave them free to move along their normals."""
+        held = self.boundary_values.restraints.at(surface.facets.ravel()).reshape(
+            *surface.normals.shape, surface.normals.shape[2]
+        )
+        free = np.linalg.norm(surface.normals - np.matvec(held, surface.normals), axis=2).max(axis=1) > 1e-3
+        return surface.select(free) - self.model.conditions.sliding
 
     def loads(self, coefficients: Coefficients, instant: Instant) -> dict[str, np.ndarray]:
         """The loads that the terms read, as fields."""

@@ -168,11 +168,9 @@ class Problem:
         if "fluid" not in self.parts:
             return []
         fluid = self.parts["fluid"]
-        outline, conditions = fluid.region.outline, fluid.model.conditions
-        held = fluid.boundary_values.restraints.at(outline.facets.ravel()).reshape(*outline.normals.shape, -1)
-        unheld = outline.normals - np.einsum("fnij,fnj->fni", held, outline.normals)
-        partly_free = outline.select(np.abs(unheld).max(axis=(1, 2)) > 1e-3) - conditions.sliding
-        leaks = (partly_free - fluid.region.interface) | conditions.yielding
+        leaks = (
+            fluid.unheld(fluid.region.outline) - fluid.region.interface
+        ) | fluid.model.conditions.yielding
         return [piece for piece in fluid.region.pieces if not piece.within(leaks.sides).any()]
 
     @cached_property
@@ -198,12 +196,7 @@ class Problem:
     def solid_is_confined(self) -> bool:
         """Whether a piece of the solid has no dry side that yields, so only its compression makes room."""
         solid = self.parts["solid"]
-        for body in solid.region.pieces:
-            held = solid.boundary_values.restraints.at(body.facets.ravel()).reshape(*body.normals.shape, -1)
-            leaks = np.linalg.norm(body.normals - np.matvec(held, body.normals), axis=2).max(axis=1) > 1e-3
-            if not len(body.select(leaks) - solid.model.conditions.sliding - solid.region.interface):
-                return True
-        return False
+        return any(not len(solid.unheld(body) - solid.region.interface) for body in solid.region.pieces)
 
     def constraints(
         self, side: str, dirichlet: bool = False, pinned: Sequence[Surface] | None = None

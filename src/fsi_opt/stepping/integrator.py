@@ -240,18 +240,6 @@ class Integrator:
             a, b = owned["mesh_velocity"]
             local["mesh_velocity"] = mesh or Derivative(a, problem.mesh_motion.extend(b))
         instant = Instant.of(self._case, time)
+        given = problem, self.coefficients, instant, local, size, held, anchor
         before = past.iterate() if problem.contact else None
-        return TimeStep(
-            problem,
-            self.coefficients,
-            instant,
-            local,
-            size,
-            held,
-            anchor,
-            None,
-            before,
-            time=time,
-            past=past,
-            owned_rates=owned,
-        )
+        return TimeStep(*given, before=before, time=time, past=past, owned_rates=owned)
