@@ -19,6 +19,11 @@ SMALL = {
     "tube": {"axial": 3, "around": 2, "radial": 1},
     "balloon": {},
     "bifurcation": {"size_factor": 2},
+    "cylinder": {"wall_size": 0.3, "wake_size": 1},
+    "flag": {"resolution": "coarse"},
+    "foil": {"resolution": "coarse"},
+    "leaflet": {"size_factor": 2},
+    "valve": {},
 }
 
 

@@ -154,6 +154,6 @@ def contents(folder):
 if __name__ == "__main__":
     from fsi_opt.cli.main import main
 
-    sys.modules["fsi_opt.solver"] = types.SimpleNamespace(FullSolver=ToyStepper)
+    sys.modules["fsi_opt.remeshing.solver"] = types.SimpleNamespace(RemeshingSolver=ToyStepper)
     loop.load_domain = toy_domain
     main()

@@ -114,13 +114,7 @@ class FullSolver:
                 self._warnings += warnings
             else:
                 past = Past.initial(self.problem, self.integrator.coefficients)
-            past, found = self._go_to(past, dissipated=0.0)
-            if found.fluid.least_jacobian <= 0:
-                raise InvertedMesh(
-                    f"its initial displacement inverts the fluid's mesh near {found.fluid.place}",
-                    "Draw the mesh in the position in which the case starts, or nearer to it.",
-                )
-            return past, found
+            return self._go_to(past, dissipated=0.0)
         except StepFailure as failure:
             raise InputError(f"The case cannot start: {failure}. {failure.advice}") from failure
 
