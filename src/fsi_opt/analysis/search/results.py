@@ -33,7 +33,7 @@ def write_evaluations(journal: Journal, goal: Goal) -> list[Trial]:
         rest = {"stage": each.stage, "run": each.run, "message": " ".join((each.failure or "").split())}
         cells = {"status": "failed" if each.failure else "finished", **found, **rest}
         rows.append({**each.parameters, **{heading(key, each.parameters): at for key, at in cells.items()}})
-    columns = list(max(rows, key=len)) if rows else []
+    columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
     _write_table(journal.folder / EVALUATIONS, columns, ([row.get(key) for key in columns] for row in rows))
     return trials
 
