@@ -1,6 +1,7 @@
 """A run's files, and all that reads them, across remeshings."""
 
 import os
+import re
 import signal
 import sys
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import pyvista
 from conftest import finish_program, start_program
+from moving_parts import tank
 
 import fsi_opt
 from fsi_opt.errors import InputError, SolverError
@@ -148,6 +150,7 @@ def test_another_run_starts_from_it_with_tags_of_its_own(folder, whole):
     assert later.mesh("fluid", 0).points == pytest.approx(whole.mesh("fluid").points)
 
 
+@pytest.mark.long
 def test_a_lost_frame_takes_those_that_need_its_mesh_with_it(folder, whole):
     case = whole.case.with_overrides({"time.end": 1.44, "output.fields_every": 1})
     simulation = fsi_opt.Simulation(case, folder / "lost", start_from=whole.folder)
@@ -156,6 +159,7 @@ def test_a_lost_frame_takes_those_that_need_its_mesh_with_it(folder, whole):
     assert fsi_opt.Result(folder / "lost").times == pytest.approx([1.2, 1.24, 1.4, 1.44])
 
 
+@pytest.mark.long
 def test_meshes_that_do_not_match_give_the_same_answer(folder, whole):
     for number, side in enumerate(("fluid", "solid"), 1):
         (folder / f"{side}.geo").write_text(FLAP.replace("SIDE = 0", f"SIDE = {number}"))
@@ -165,6 +169,7 @@ def test_meshes_that_do_not_match_give_the_same_answer(folder, whole):
     )
 
 
+@pytest.mark.long
 def test_snapshots_serve_reduced_models_until_the_mesh_gives_out(folder):
     snapshots = {"output.snapshots.every": 1, "output.fields_every": 0}
     assert run(folder, "snapshots", snapshots | {"time.end": 0.48}).summary["remeshings"] == 0
@@ -192,10 +197,27 @@ def test_a_sweep_returns_to_the_first_mesh(folder, whole, cli):
 
 
 @pytest.mark.long
-def test_the_report_of_a_failed_run_zooms_in_on_the_place(folder):
-    with pytest.raises(SolverError, match="near"):
-        run(folder, "failed", {"fluid.remesh": False, "parameters.E": 300, "coupling.max_halvings": 0})
-    assert fsi_opt.Result(folder / "failed").summary["remeshings"] == 0
-    pictures = run_page(folder / "failed").sections["Where it failed"]
+def test_the_report_of_a_failed_run_zooms_in_on_the_place(tmp_path):
+    sinking = {"ball": {"boundary": "ball", "motion": {"y": "-0.28*t"}}}
+    keys = {"bodies": sinking, "output.fields_every": 5, "coupling.max_halvings": 1}
+    case = tank(
+        tmp_path, keys | {"fluid.boundaries": {"walls": "no_slip", "flap": "no_slip", "top": "do_nothing"}}
+    )
+    with pytest.raises(SolverError, match="inverted") as failure:
+        fsi_opt.Simulation(case, tmp_path / "failed").run()
+    # The ball meets the floor, and the message says where, though the mesh is no longer the user's.
+    assert fsi_opt.Result(tmp_path / "failed").summary["remeshings"]
+    place = re.search(r"near \((.*?), (.*?)\)\.", str(failure.value))
+    assert [float(place[1]), float(place[2])] == pytest.approx([0.3, 0], abs=0.1)
+    pictures = run_page(tmp_path / "failed").sections["Where it failed"]
     assert [each.name for each in pictures] == ["failure.png", "failure-overview.png"]
     assert "the place that the message names" in pictures[0].caption
+
+
+def test_remeshing_can_be_turned_off(folder, whole):
+    kept = run(folder, "kept", {"fluid.remesh": False, "time.end": 0.8, "output.fields_every": 0})
+    assert (
+        kept.summary["remeshings"] == 0 and whole.mesh("fluid", 0.8).n_cells != whole.mesh("fluid", 0).n_cells
+    )
+    assert kept.history["load_fx"][:15].tolist() == whole.history["load_fx"][:15].tolist()
+    assert kept.history["a_dx"] == pytest.approx(whole.history["a_dx"][:20], abs=0.01)

@@ -173,7 +173,7 @@ def test_a_rotor_turns_on_with_its_boundary_layer_and_the_exact_torque(tmp_path)
     assert layered > 150 and radii[1][:layered] == pytest.approx(radii[0][:layered], abs=1e-9)
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_a_piston_sweeps_the_walls_cells_away_and_feels_the_exact_inertia(tmp_path, dimension):
     keys = {
         "mesh": {"file": "shape.geo", "options": {"D": dimension}},
@@ -190,6 +190,7 @@ def test_a_piston_sweeps_the_walls_cells_away_and_feels_the_exact_inertia(tmp_pa
     assert history["end_flow_rate"] == pytest.approx(2 * time)
 
 
+@pytest.mark.long
 def test_enclosed_chambers_keep_their_pressures(tmp_path):
     turning = ["-y*ramp(t,0.3)", "(x-3*(x>1.5))*ramp(t,0.3)"]
     fluid = {"density": 1, "viscosity": 1, "stabilization": "vms"}

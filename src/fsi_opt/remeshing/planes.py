@@ -105,7 +105,7 @@ def _divided(
         is_inner[end] &= after != edge and kinds[after] == kinds[edge] and goes_straight
     is_inner[np.setdiff1d(edges[:, 0], edges[:, 1])] = False
     new_edges, rows = [edges[:0]], list[int]()
-    for edge in np.flatnonzero(~is_inner[edges[:, 0]]):
+    for edge in np.flatnonzero(~is_inner[edges[:, 0]]).tolist():
         start, end = edges[edge]
         count = 1
         while is_inner[end]:
@@ -118,5 +118,5 @@ def _divided(
         chain = np.concatenate([[start], len(points) + np.arange(len(places)), [end]])
         points = np.vstack([points, points[start] + np.outer(places, span)])
         new_edges.append(np.column_stack([chain[:-1], chain[1:]]))
-        rows += [int(edge)] * (len(chain) - 1)
+        rows += [edge] * (len(chain) - 1)
     return points, np.vstack(new_edges), np.array(rows, dtype=int)

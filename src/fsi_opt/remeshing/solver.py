@@ -43,6 +43,8 @@ class RemeshingSolver:
     solved on. The solver that takes over has the deformed configuration as its fluid's reference.
     """
 
+    solver: FullSolver
+
     def __init__(self, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
         """As FullSolver's."""
         self.comm = comm

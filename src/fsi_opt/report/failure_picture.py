@@ -14,7 +14,7 @@ from fsi_opt.report.section import Section, cell_edges, coloured
 from fsi_opt.store.frames import Frames
 
 _PLACE = re.compile(r"(?:near|at) \(([-+.\de]+(?:, [-+.\de]+){1,2})\)( in the undeformed mesh)?")
-_SOLID, _EDGES, _MARK = "#b4b9c1", "#20242b", "#e5281e"
+_SOLID, _EDGES, _MARK = "#858b94", "#e8eaee", "#e5281e"
 #: The close-up reaches so many cells from the place.
 _CELLS = 4
 
@@ -36,8 +36,13 @@ def close_up(folder: Path, message: str) -> list[Picture]:
 
     centre, cell = place[section.axes[:2]], grid.get_cell(grid.find_closest_cell(place))
     whole = Window.around(np.vstack([each.points for each in flat.values()]), 0.003, section.labels)
-    reach = min(_CELLS * np.ptp(cell.points, axis=0).max(), (whole.high - whole.low).max() / 4)
-    near = Window(centre - reach * np.array([2, 1]), centre + reach * np.array([2, 1]), section.labels)
+    reach = min(_CELLS * np.ptp(cell.points, axis=0).max(), (whole.high - whole.low).max() / 8)
+    half = reach * np.array([2, 1])
+    low, high = (
+        np.maximum(centre - half, whole.low - reach / 4),
+        np.minimum(centre + half, whole.high + reach / 4),
+    )
+    near = Window(low, high, section.labels)
     scale = layers[0].colour
     assert isinstance(scale, Scale)
     figures = []
