@@ -115,15 +115,15 @@ class Objective:
 
         by_history = {name: np.zeros(len(times)) for name in self.columns}
         by_parameter = {name: float(partials.get(name, 0.0)) for name in case.parameters}
-        for key, each in reduced.items():
-            weights = partials[key] * each.by_signal
+        for key, found in reduced.items():
+            weights = partials[key] * found.by_signal
             for name, slopes in signals[key][1].items():
                 shares = np.where(weights == 0, 0.0, weights * slopes)  # Entries outside may be empty.
                 if name in by_history:
                     by_history[name] += shares
                 else:
                     by_parameter[name] += float(shares.sum())
-            for bound, slope in zip(windows[key], (each.by_start, each.by_end), strict=False):
+            for bound, slope in zip(windows[key], (found.by_start, found.by_end), strict=False):
                 for name, rate in bound.items():
                     by_parameter[name] += float(partials[key] * slope * rate)
         return Linearised(float(value), by_history, {name: by for name, by in by_parameter.items() if by})

@@ -169,8 +169,9 @@ class Ledger:
             zip(self.coefficients.loads.get(key, ()), weights.T, strict=False)
         ):
             self.shares.add_load(key, axis, points, time, column)
-            for each in self.variations if part and part.depends_on_space else ():
-                self._varied[each.name] += each.of_load(side, nodes, part, time, column)
+            if part and part.depends_on_space:
+                for each in self.variations:
+                    self._varied[each.name] += each.of_load(side, nodes, part, time, column)
 
     def add_prescribed(self, side: str, weights: np.ndarray, time: float) -> None:
         """Take in the weights of the values that a side's conditions prescribe, outside of any step."""

@@ -116,7 +116,7 @@ class MultiplierSolver:
 
     def _suits(self, point: Point) -> bool:
         """Whether the factors at hand are of a step of this size."""
-        old = self._linearisation and self._linearisation.point.step
+        old = self._linearisation.point.step if self._linearisation else None
         return old is not None and all(
             abs(old.slope(name) - rate.a) <= 1e-8 * rate.a for name, rate in point.step.rates.items()
         )

@@ -198,8 +198,9 @@ class Variation:
         for side, fields in high.fields.items():
             for name, values in fields.items():
                 change += weights[side][symbols[side].at[name]] @ (values - low.fields[side][name]).ravel()
-        for name, summed in places.centres.items() if low.bodies and high.bodies else ():
-            change += summed @ (high.bodies.centres[name] - low.bodies.centres[name])
+        if low.bodies and high.bodies:
+            for name, summed in places.centres.items():
+                change += summed @ (high.bodies.centres[name] - low.bodies.centres[name])
         for name, summed in places.probes.items():
             before, after = low.probes[name], high.probes[name]
             if before.region != after.region:
