@@ -57,12 +57,6 @@ class Tape:
         shape = np.broadcast_shapes(*(np.shape(values[output]) for output in self.outputs), inputs[0].shape)
         return np.array([np.broadcast_to(values[output], shape) for output in self.outputs])
 
-    def derivative(self, inputs: Sequence[np.ndarray], constants: Sequence[float]) -> np.ndarray:
-        """∂outputs/∂inputs to round-off, as (outputs, inputs, points)."""
-        step = 1e-40
-        shifts = 1j * step * np.eye(len(inputs))[:, :, None]
-        return self([x + shift for x, shift in zip(inputs, shifts, strict=True)], constants).imag / step
-
     def reads(self, leaf: str) -> list[int]:
         """The indices of the inputs or of the constants in use."""
         return sorted({step[1] for step in self.steps if step[0] == leaf})
