@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from fsi_opt import interrupts
-from fsi_opt.case import Case, Slip
+from fsi_opt.case import Case
 from fsi_opt.mesh.domain import Domain, RegionMesh
 from fsi_opt.mesh.morph import Morph, mesh_parameters
 from fsi_opt.mesh.surface import Surface, outline_of
-from fsi_opt.model.coefficients import conditions
+from fsi_opt.model.sliding import sliding_turns
 from fsi_opt.rom import tuning
 from fsi_opt.rom.model_file import ModelFile, at_middle
 from fsi_opt.rom.polynomial import Polynomial, fitted_modes
@@ -107,18 +107,13 @@ class Shapes:
                     f"this lies in the {site.region} at {where}, but in the {usual} in the middle of "
                     "rom.ranges. Write its position in the parameters, so that it follows the shape.",
                 )
-        for key, condition in conditions(self.case).items():
-            if isinstance(condition, Slip):
-                side, _, *tag = key.split(".", 2)
-                mesh = self.meshes[side]
-                before, after = outline_of(mesh), outline_of(_meshes(domain)[side])
-                sliding = before.within(mesh.boundaries[tag[0]] if tag else mesh.unassigned)
-                if np.abs(after.normals - before.normals)[sliding].max(initial=0) > tuning.SLIP_TURN:
-                    raise self.case.error(
-                        tuple(key.split(".", 2)),
-                        f"a reduced model cannot follow a `slip` boundary that turns with the shape, as this "
-                        f"does at {where}. Take the parameter that turns it out of rom.ranges.",
-                    )
+        for key, turn in sliding_turns(self.case, self.meshes, _meshes(domain)):
+            if turn > tuning.SLIDING_TURN:
+                raise self.case.error(
+                    tuple(key.split(".", 2)),
+                    "a reduced model cannot follow a sliding boundary that turns with the shape, as this "
+                    f"does at {where}. Take the parameter that turns it out of rom.ranges.",
+                )
         return domain
 
 

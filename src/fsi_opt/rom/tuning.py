@@ -80,8 +80,8 @@ ANCHOR_DEGREE, MOST_ANCHORS = 3, 64
 SHAPE_PERTURBATION = 0.3
 #: The shapes at which the cells that pass a probe are looked for.
 PROBE_SHAPES = 100
-#: The most that a normal of a slip boundary may turn with the shape, in radians.
-SLIP_TURN = 2e-3
+#: The most that a normal of a sliding boundary may turn with the shape, in radians.
+SLIDING_TURN = 2e-3
 
 # hyper: empirical quadrature
 

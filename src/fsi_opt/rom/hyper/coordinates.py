@@ -121,7 +121,8 @@ def step_map(
             first + few.velocity_modes + few.loads.get("inflow", 0) for first in firsts["velocity_modes"]
         ]
     for name, count in counts.items():
-        repeats[firsts[name]] = count or 1
+        if count:  # An empty block starts where the next one does.
+            repeats[firsts[name]] = count
     given = np.append(repeats, repeats[few.load_part])
     return StepMap(_repeated(known, repeats, given), _repeated(unknown, repeats, repeats[few.unknowns]), rate)
 
