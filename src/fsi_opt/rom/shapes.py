@@ -107,11 +107,11 @@ class Shapes:
                     f"this lies in the {site.region} at {where}, but in the {usual} in the middle of "
                     "rom.ranges. Write its position in the parameters, so that it follows the shape.",
                 )
-        for key, turn in sliding_turns(self.case, self.meshes, _meshes(domain)):
+        for key, kind, turn in sliding_turns(self.case, self.meshes, _meshes(domain)):
             if turn > tuning.SLIDING_TURN:
                 raise self.case.error(
                     tuple(key.split(".", 2)),
-                    "a reduced model cannot follow a sliding boundary that turns with the shape, as this "
+                    f"a reduced model cannot follow a `{kind}` boundary that turns with the shape, as this "
                     f"does at {where}. Take the parameter that turns it out of rom.ranges.",
                 )
         return domain
