@@ -43,7 +43,7 @@ def largest_difference(folder, reference):
     found, expected = Result(folder).history, Result(reference).history
     assert found["time"].tolist() == expected["time"].tolist()
     columns = [name for name in expected if name.startswith(("A_", "body_"))]
-    assert len(columns) == 4
+    assert len(columns) == 6
     return np.max([np.abs(found[c] - expected[c]).max() / np.abs(expected[c]).max() for c in columns])
 
 

@@ -70,16 +70,16 @@ SWAPS = [("rough", "smooth"), ("soft", "stiff"), ("loaded", "bare"), ("front", "
 @pytest.fixture(scope="module", autouse=True)
 def meshed_once():
     """Each run of gmsh starts a process, and these tests mesh the same few scripts hundreds of times."""
-    meshes, read = {}, gmsh_file._run_apart
+    meshes, read = {}, gmsh_file.call_apart
 
-    def remembered(path, name):
-        texts = path.read_text(), (path.parent / "tags.geo").read_text()
+    def remembered(run, script, name, **options):
+        texts = script.path.read_text(), (script.path.parent / "tags.geo").read_text()
         if texts not in meshes:
-            meshes[texts] = read(path, name)
+            meshes[texts] = read(run, script, name, **options)
         return deepcopy(meshes[texts])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gmsh_file, "_run_apart", remembered)
+        patch.setattr(gmsh_file, "call_apart", remembered)
         yield
 
 

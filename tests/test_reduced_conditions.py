@@ -38,7 +38,7 @@ def test_a_very_short_last_step_leaves_the_force_of_a_prescribed_motion_smooth(t
         return abs(force[-1] - force[-2]) / np.abs(np.diff(force[4:-1])).max()
 
     assert max(jump(1e-2), jump(1e-3)) < 0.2
-    monkeypatch.setattr(Dynamics, "_smoothed", lambda self, level, *_: level.state)
+    monkeypatch.setattr(Dynamics, "smoothed", lambda self, level, *_: level.state)
     assert jump(1e-3) > 1
 
 
