@@ -17,7 +17,7 @@ from fsi_opt.coupling.methods import coupled_method, single_method
 from fsi_opt.coupling.rules import IterationFailure, Method
 from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.point import Point
-from fsi_opt.discrete.problem import Problem
+from fsi_opt.discrete.problem import Problem, is_built_in
 from fsi_opt.errors import InputError, InvertedMesh, StepFailure
 from fsi_opt.mesh.capacity import count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
@@ -37,9 +37,6 @@ from fsi_opt.stepping.past import Past
 from fsi_opt.stepping.predictor import Predictor
 from fsi_opt.stepping.prestress import no_prestress, prestressed_start, refitted
 from fsi_opt.timing import section
-
-#: The keys that a solver is built from. A parameter in any other can change without a new solver.
-_BUILT_IN = ("mesh.", "fluid.mesh_stiffening", "coupling.regularization", "output.probes", "contact.")
 
 
 class Solution(NamedTuple):
@@ -86,11 +83,8 @@ class FullSolver:
     def can_take(self, case: Case) -> bool:
         """Whether `start` can be given this case, which differs from the solver's in its parameters alone."""
         changed = [name for name, value in case.parameters.items() if self.case.parameters.get(name) != value]
-        keys = [key for name in changed for key in case.parameter_uses(name)]
-        built_in: tuple[str, ...] = (*_BUILT_IN, *map(".".join, case.solid.fibre_keys if case.solid else ()))
-        built_in += tuple(f"bodies.{name}.{key}" for name in case.bodies for key in ("centre", "axis"))
         now, then = ([each.incompressible for each in materials(one).values()] for one in (self.case, case))
-        return now == then and not any(key.startswith(built_in) for key in keys)
+        return now == then and not any(is_built_in(case, name) for name in changed)
 
     def start(self, case: Case) -> None:
         """Go to the initial state of the solver's case, or of the same at other parameters."""

@@ -23,7 +23,7 @@ from fsi_opt.case import Case
 from fsi_opt.case.derivative import derivative
 from fsi_opt.case.export import is_within
 from fsi_opt.case.text import nearest, shown
-from fsi_opt.discrete.problem import Problem
+from fsi_opt.discrete.problem import Problem, is_built_in
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape
@@ -76,7 +76,7 @@ class Sensitivity:
         self._morph = on_root(comm, lambda: morph or Morph(case))
         #: The parameters that gradients are taken by.
         self.wrt = self._choose(wrt)
-        self._built_in = [name for name in self.wrt if _is_built_in(case, name)]
+        self._built_in = [name for name in self.wrt if is_built_in(case, name)]
         self._solver: RecordingSolver | None = None
         self._adjoint: Adjoint | None = None
 
@@ -111,7 +111,7 @@ class Sensitivity:
             self._comm, lambda: morph and name in morph.parameters
         ):
             raise not_a_shape(case, name)
-        if self._source and case.solid and case.solid.prestress and _is_built_in(case, name):
+        if self._source and case.solid and case.solid.prestress and is_built_in(case, name):
             raise Unsupported(f"With --from and solid.prestress, the adjoint has no derivative by '{name}'.")
         derivative(case, name)
 
@@ -232,14 +232,6 @@ def _refuse_features(case: Case) -> None:
             refuse("bodies", beside=" together with solid.prestress")
         if case.fluid.initial_velocity and not case.time.steady:
             refuse("fluid", "initial_velocity", beside=" together with solid.prestress")
-
-
-def _is_built_in(case: Case, name: str) -> bool:
-    """Whether a parameter changes what a Problem is built from, or a probe."""
-    keys = ["mesh", "fluid.mesh_stiffening", "output.probes"]
-    keys += [".".join(key) for key in (case.solid.fibre_keys if case.solid else ())]
-    keys += [f"bodies.{body}.{key}" for body in case.bodies for key in ("centre", "axis")]
-    return any(is_within(use, key) for use in case.parameter_uses(name) for key in keys)
 
 
 def _is_allowed(case: Case, name: str, value: float) -> bool:

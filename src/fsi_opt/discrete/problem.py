@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from fsi_opt.algebra.presets import linear_solver
 from fsi_opt.case import Case
+from fsi_opt.case.export import is_within
 from fsi_opt.discrete.assembly import MatrixAssembly
 from fsi_opt.discrete.bodies import Bodies
 from fsi_opt.discrete.chambers import Chambers
@@ -237,6 +238,14 @@ class Problem:
     def monolithic_constraints(self) -> dict[str, Constraints]:
         """Those of `system` for all sides at once: the fluid's interface follows the solid's."""
         return {name: self.constraints(name, dirichlet=True) for name in self.parts}
+
+
+def is_built_in(case: Case, parameter: str) -> bool:
+    """Whether a parameter changes what a solver is built from. Any other can change without a new one."""
+    keys = ["mesh", "fluid.mesh_stiffening", "contact", "coupling.regularization", "output.probes"]
+    keys += [".".join(key) for key in (case.solid.fibre_keys if case.solid else ())]
+    keys += [f"bodies.{body}.{key}" for body in case.bodies for key in ("centre", "axis")]
+    return any(is_within(use, key) for use in case.parameter_uses(parameter) for key in keys)
 
 
 def _require_supports(case: Case, solid: Part) -> None:
