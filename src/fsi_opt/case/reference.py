@@ -85,6 +85,7 @@ def _rows(section: Schema, schema: Schema, prefix: str = "") -> Iterator[tuple[s
 def _keys(schema: Schema) -> Iterator[str]:
     headings = ("Key", "Value", "Default", "Meaning")
     sections = {name: _section(entry, schema) for name, entry in schema["properties"].items()}
+    sections["bodies"] = _section(schema["properties"]["bodies"]["additionalProperties"], schema)
     top = {name: schema["properties"][name] for name, section in sections.items() if not section}
     yield "## Keys"
     yield _table(headings, list(_rows({"properties": top}, schema)))

@@ -52,7 +52,7 @@ class CaseKeys(Section):
     solid: Solid | None = None
     """Leave out for a fluid alone."""
     bodies: dict[Name, Body] = Field(default_factory=dict)
-    """[Rigid bodies](motion.md#rigid-bodies) in the fluid, by name."""
+    """[Rigid bodies](motion.md#rigid-bodies) in the fluid. Each has these keys under its name."""
     contact: Contact | None = None
     """Keeps wetted surfaces [apart](motion.md#contact), from each other and from the fluid's boundaries."""
     time: Time
