@@ -166,7 +166,7 @@ def one_change_at_a_time(case, chance):
         if isinstance(value, bool):
             yield key, {key: not value}, None
         elif isinstance(value, int):
-            yield key, {key: value + chance.randint(1, 3)}, None
+            yield key.replace("mesh.subdivide", "mesh"), {key: value + chance.randint(1, 3)}, None
         elif isinstance(value, float):
             yield key.replace("mesh.scale", "mesh"), {key: (value or 0.01) * chance.uniform(1.01, 1.2)}, None
         elif key.startswith("output.probes"):
