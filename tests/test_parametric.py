@@ -124,7 +124,7 @@ def test_the_reported_errors_neither_steer_nor_calibrate(tmp_path, monkeypatch, 
     [
         ({"rom.ranges": {"Ee": [1, 2]}}, "Ee"),
         ({"rom.ranges.E": [-1, 2]}, "young_modulus"),
-        ({"rom.ranges.U": [1, 2], "fluid.mesh_stiffening": "U"}, "mesh_stiffening uses it"),
+        ({"rom.ranges.U": [1, 2], "fluid.mesh_stiffening": "U"}, "mesh_stiffening: .* cannot vary this"),
         ({"rom.ranges.U": [1, 2], "fluid.initial_velocity": ["U", 0]}, "initial_velocity"),
         ({"rom.window": [5, 6]}, "no step to train on"),
     ],
