@@ -84,7 +84,7 @@ def _require_trainable(case: Case) -> None:
         require_parameter(case, name, "rom.ranges")
         if name in shaping and case.rom.method != "hyper":
             raise case.error(
-                ("rom", "ranges", name), "this changes the mesh, which only `rom.method: hyper` can follow."
+                ("rom", "ranges", name), "this changes the shape, which only `rom.method: hyper` can follow."
             )
         for key in case.parameter_uses(name):
             if key.startswith("time.") or (key.startswith("output.probes") and name not in shaping):
