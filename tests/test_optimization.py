@@ -217,3 +217,12 @@ def test_a_signal_stops_the_command_and_two_ranks_resume_it(tmp_path, cli):
     assert "--resume" in finish_program(process, status=4).stderr
     found = json.loads(cli(*command, "--resume", ranks=2).stdout)
     assert found["parameters"]["R1"] == pytest.approx(3, rel=0.01)
+
+
+@pytest.mark.long
+def test_a_search_that_starts_beyond_a_constraint_ends_on_it(tmp_path):
+    case = fsi_opt.bundled_case("beam", {"mesh.options.size_factor": 3, "output.fields_every": 0})
+    limit = "peak(tip_dx) <= 0.25"
+    found = fsi_opt.optimize(case, {"E": (500, 3000)}, tmp_path / "out", minimize="E", subject_to=limit)
+    softest = case.with_overrides({"parameters.E": found["parameters"]["E"]})
+    assert fsi_opt.run(softest, tmp_path / "run").history["tip_dx"].max() == pytest.approx(0.25, rel=2e-3)

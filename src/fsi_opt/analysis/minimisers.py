@@ -87,6 +87,12 @@ class Minimiser:
                 options=options | {"maxfev": _MOST_ITERATIONS * len(start)},
             )
             self._exhausted = found.nfev >= _MOST_ITERATIONS * len(start)
+            # Its penalty may stay too low, so that it ends far beyond a constraint. SLSQP then goes on.
+            last, best = np.array(next(reversed(self._tried))), self.best().unit
+            if np.abs(last - best).max() > 2 * max(radius / 5, self._tolerance) and not self._is_feasible(
+                last
+            ):
+                self._slsqp(best, radius)
 
     def slsqp(self, start: np.ndarray, radius: float = _FIRST_STEP) -> None:
         """Sequential quadratic programming (Kraft). Where it breaks down, COBYQA takes over."""
