@@ -2,6 +2,7 @@
 adds to them. Imports no finite element library.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -134,39 +135,46 @@ def judge(model: ModelFile, case: Case, evidence: Evidence) -> tuple[Verdict, li
 
 def _as_calibrated(model: ModelFile, case: Case, evidence: Evidence) -> dict[str, float]:
     """The errors of the nearby training runs, or those of the nearby calibration runs if they are larger."""
-    runs, errors = model.figures["calibration"], dict[str, float]()
-    for trained in (True, False):
-        group = [run for run in runs if model.was_trained_at(run["parameters"]) == trained]
-        if not group:
-            continue
-        *points, here = unit_points(model.ranges, [*(run["parameters"] for run in group), case.parameters])
-        nearness = (((np.array(points) - here) ** 2).sum(axis=1) + tuning.NEARNESS**2) ** -2
-        found = [_as_in(run, runs, evidence) for run in group]
-        for name in {name for each in found for name in each}:
-            mean = np.average([each.get(name, 0.0) ** 2 for each in found], weights=nearness)
-            errors[name] = max(errors.get(name, 0.0), tuning.TRUST_MARGIN * float(np.sqrt(mean)))
-    return errors
+    runs = model.figures["calibration"]
+    *points, here = unit_points(model.ranges, [*(run["parameters"] for run in runs), case.parameters])
+    nearness = (((np.array(points) - here) ** 2).sum(axis=1) + tuning.NEARNESS**2) ** -2
+    trained = np.array([model.was_trained_at(run["parameters"]) for run in runs])
+    knots = [min(bisect_left(run["elapsed"], evidence.elapsed), len(run["elapsed"]) - 1) for run in runs]
+    least = {knot: _least_variations(runs, knot) for knot in set(knots)}
+    found = [_as_in(run, knot, least[knot], evidence) for run, knot in zip(runs, knots, strict=True)]
+    names = list({name: None for each in found for name in each})
+    # A run far worse than the limit would spread doubt over all the ranges, and not just its own part.
+    most = max(tuning.OUTLIER * np.median([largest_error(run)[0] for run in runs]), 2 * tuning.TRUST_LIMIT)
+    table = np.array([[each.get(name, 0.0) for name in names] for each in found]).clip(max=most)
+    table *= np.array([_defect_ratio(run, evidence) for run in runs])[:, None]
+    means = [np.average(table[g] ** 2, 0, nearness[g]) for g in (trained, ~trained) if g.any()]
+    return dict(zip(names, (tuning.TRUST_MARGIN * np.sqrt(np.max(means, axis=0))).tolist(), strict=True))
 
 
-def _as_in(run: Calibration, runs: list[Calibration], evidence: Evidence) -> dict[str, float]:
-    """One run's errors after as long a time, scaled by how the defects compare."""
-    knot = min(int(np.searchsorted(run["elapsed"], evidence.elapsed)), len(run["elapsed"]) - 1)
+def _least_variations(runs: list[Calibration], knot: int) -> dict[str, float]:
+    """Each column's, among the runs, up to one of their recorded times."""
+    least: dict[str, float] = {}
+    for run in runs:
+        for name, grown in run["variations"].items():
+            least[name] = min(least.get(name, np.inf), grown[min(knot, len(grown) - 1)])
+    return least
+
+
+def _as_in(run: Calibration, knot: int, least: Mapping[str, float], evidence: Evidence) -> dict[str, float]:
+    """One run's errors up to one of its recorded times."""
     found = dict(run["fields"])
     for name in run["errors"].keys() & evidence.variations.keys():
         # A column that varies less here than in any of the runs shows the same error as a larger one.
-        least = min(
-            each["variations"][name][min(knot, len(each["elapsed"]) - 1)] for each in runs if each["errors"]
-        )
         own = evidence.variations[name]
-        found[name] = run["errors"][name][knot] * (
-            max(1.0, tuning.VARIATION_SLACK * least / own) if own else 1
-        )
-    ratio = 1.0
-    if evidence.defect and run["defect"]:
-        ratio = evidence.defect / max(run["defect"], tuning.LEAST_ERROR)
-    # A run far worse than the limit would spread doubt over all the ranges, and not just its own part.
-    most = max(tuning.OUTLIER * np.median([largest_error(each)[0] for each in runs]), 2 * tuning.TRUST_LIMIT)
-    return {name: min(error, most) * max(ratio, tuning.LEAST_DEFECT_RATIO) for name, error in found.items()}
+        factor = max(1.0, tuning.VARIATION_SLACK * least[name] / own) if own else 1
+        found[name] = run["errors"][name][knot] * factor
+    return found
+
+
+def _defect_ratio(run: Calibration, evidence: Evidence) -> float:
+    if not (evidence.defect and run["defect"]):
+        return 1.0
+    return max(evidence.defect / max(run["defect"], tuning.LEAST_ERROR), tuning.LEAST_DEFECT_RATIO)
 
 
 def _uncalibrated(model: ModelFile, evidence: Evidence, indicator: float) -> dict[str, float]:

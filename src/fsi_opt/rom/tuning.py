@@ -87,6 +87,8 @@ SLIDING_TURN = 2e-3
 
 #: The share of a field's variation that is not leading, and the most coordinates that are.
 TRAILING_SHARE, MOST_LEADING = 0.06, {"velocity": 32, "displacement": 5}
+#: The least products of two coordinates are left out, up to this share of what the points miss.
+PRODUCT_LOSS = 0.3
 #: The states that the quadrature is fitted on.
 TRAINING_STATES = 400
 #: These snapshots of each run are among them, besides.
@@ -148,6 +150,8 @@ BUILD_SECONDS = (10, 4e-3, 1e-5)
 
 #: The solid's stress gets an inner iteration if it takes at most this share of a residual's cost.
 CHEAP_SHARE = 0.1
+#: It is kept if the steps would otherwise take this many times the iterations.
+INNER_GAIN = 1.2
 #: With an iteration this loose, the costly tables need only half precision.
 HALF_PRECISION_TOLERANCE = 2e-5
 #: Steps are taken this many at a time and handed out one by one, since Python costs as much as a step.

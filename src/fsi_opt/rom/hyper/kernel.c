@@ -6,7 +6,13 @@
 #include <immintrin.h>
 #endif
 
-enum { POINTS = 32, LANES = 8, PACK = 4, MEMORY = 8, ORDER = 8, INNER_ITERATIONS = 20 };
+#ifdef __AVX512F__
+enum { LANES = 16 };
+#else
+enum { LANES = 8 };
+#endif
+/* kernel.py pads the tables' rows to whole blocks of POINTS, and their counts to whole packs. */
+enum { POINTS = 16, PACK = 4, SUMMED = 64, MEMORY = 8, ORDER = 8, INNER_ITERATIONS = 20 };
 typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef float Narrow __attribute__((vector_size(4 * PACK), aligned(4), may_alias));
 typedef double Pack __attribute__((vector_size(8 * PACK)));
@@ -36,68 +42,101 @@ static void add_product(const Sparse *matrix, const double *vector, const double
     }
 }
 
-#ifdef __F16C__
+#if defined(__AVX512F__)
 const int reads_half = 1;
-#define FROM_HALF(at) (Lanes) _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)term->table + (at)))
+#define FROM_HALF(at) (Lanes) _mm512_cvtph_ps(_mm256_loadu_si256((const __m256i *)table->numbers + (at)))
+#elif defined(__F16C__)
+const int reads_half = 1;
+#define FROM_HALF(at) (Lanes) _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)table->numbers + (at)))
 #else
 const int reads_half = 0;
 #define FROM_HALF(at) (Lanes){0}
 #endif
-#define ENTRY(at) (is_half ? FROM_HALF(at) : ((const Lanes *)term->table)[at])
+/* The compiler gives each precision a loop of its own. */
+#define ENTRY(at) (is_half ? FROM_HALF(at) : ((const Lanes *)table->numbers)[at])
+#define INLINED static inline __attribute__((always_inline))
 
-/* Inlined, so that each precision has a loop of its own. */
-static inline __attribute__((always_inline)) void integrate(const Equations *e, int index, int is_half,
-                                                            const float *state, Lanes *sums) {
+/* One input at a block of points: the sum of `count` columns of a table, from its vector `at` on. */
+INLINED void interpolate(const Table *table, int is_half, int64_t at, int count, const float *shares, Lanes *x) {
+    Lanes sums[PACK][VECTORS] = {{{0}}};
+    int k = 0;
+    for (; k + PACK <= count; k += PACK)
+        EACH for (int v = 0; v < VECTORS; v++) sums[i][v] += shares[k + i] * ENTRY(at + (k + i) * VECTORS + v);
+    for (; k < count; k++)
+        for (int v = 0; v < VECTORS; v++) sums[0][v] += shares[k] * ENTRY(at + k * VECTORS + v);
+    for (int v = 0; v < VECTORS; v++) x[v] = (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v]);
+}
+
+/* Add a table's rows, each times its share. Only a few at a time are summed in single precision. */
+INLINED void add_rows(const Table *table, int is_half, int count, const float *shares, int rows, double *result) {
+    const int64_t width = (rows + POINTS - 1) / POINTS * VECTORS;
+    Lanes sums[width];
+    for (int first = 0; first < count; first += SUMMED) {
+        memset(sums, 0, sizeof sums);
+        for (int k = first; k < first + SUMMED && k < count; k += PACK) {
+            const float a = shares[k], b = shares[k + 1], c = shares[k + 2], d = shares[k + 3];
+            for (int64_t v = 0, at = k * width; v < width; v++, at++)
+                sums[v] += (a * ENTRY(at) + b * ENTRY(at + width)) + (c * ENTRY(at + 2 * width) + d * ENTRY(at + 3 * width));
+        }
+        for (int row = 0; row < rows; row++) result[row] += ((const float *)sums)[row] * table->scales[row];
+    }
+}
+
+static void add_tested(const Table *tests, int count, const float *shares, int rows, double *result) {
+    if (tests->is_half)
+        add_rows(tests, 1, count, shares, rows, result);
+    else
+        add_rows(tests, 0, count, shares, rows, result);
+}
+
+static void integrate(const Equations *e, int index, const float *state, double *result) {
     const Term *term = e->terms + index;
-    Lanes x[term->inputs * VECTORS], f[term->outputs * VECTORS];
-    float scaled[term->columns];
+    Lanes x[term->inputs * VECTORS];
+    float scaled[term->columns], f[term->outputs * POINTS], outputs[term->outputs * term->points];
     for (int input = 0, column = 0; input < term->inputs; input++)
         for (int k = 0; k < term->windows[2 * input + 1]; k++, column++)
-            scaled[column] = state[term->windows[2 * input] + k] * term->scales[column];
-    int64_t at = 0;
-    for (int block = 0; block < term->blocks; block++) {
-        const float *read = scaled;
-        for (int input = 0; input < term->inputs; input++) {
-            Lanes sum[VECTORS] = {{0}};
-            for (int k = 0; k < term->windows[2 * input + 1]; k++, read++, at += VECTORS)
-                for (int v = 0; v < VECTORS; v++) sum[v] += *read * ENTRY(at + v);
-            for (int v = 0; v < VECTORS; v++) x[input * VECTORS + v] = sum[v];
+            scaled[column] = state[term->windows[2 * input] + k] * term->values.scales[column];
+    for (int64_t first = 0, at = 0; first < term->points; first += POINTS) {
+        for (int input = 0, column = 0; input < term->inputs; input++) {
+            const int count = term->windows[2 * input + 1];
+            if (term->values.is_half)
+                interpolate(&term->values, 1, at, count, scaled + column, x + input * VECTORS);
+            else
+                interpolate(&term->values, 0, at, count, scaled + column, x + input * VECTORS);
+            column += count, at += count * VECTORS;
         }
-        for (int point = 0; point < POINTS; point += PACK)
-            integrands[index]((const float *)x + point, e->constants, (float *)f + point);
-        for (int row = 0; row < e->rows; row++) {
-            Lanes sum[VECTORS] = {{0}};
-            for (int output = 0; output < term->outputs; output++, at += VECTORS)
-                for (int v = 0; v < VECTORS; v++) sum[v] += f[output * VECTORS + v] * ENTRY(at + v);
-            sums[row] += ((sum[0] + sum[1]) + (sum[2] + sum[3])) * term->scales[term->columns + row];
+        for (int point = 0; point < POINTS && first + point < term->points; point += PACK) {
+            integrands[index]((const float *)x + point, e->constants, f + point);
+            for (int output = 0; output < term->outputs; output++)
+                EACH outputs[output * term->points + first + point + i] = f[output * POINTS + point + i];
         }
     }
+    add_tested(&term->tests, term->outputs * term->points, outputs, e->rows, result);
+}
+
+static void add_products(const Equations *e, const double *state, double *result) {
+    const Products *p = e->products;
+    float changes[e->read_size], products[p->count];
+    for (int k = 0; k < e->read_size; k++) changes[k] = (state[k] - p->centre[k]) / p->spans[k];
+    for (int k = 0; k < p->count; k++) products[k] = changes[p->pairs[2 * k]] * changes[p->pairs[2 * k + 1]];
+    add_tested(&p->tests, p->count, products, e->rows, result);
 }
 
 /* A matrix times the state, plus the first `count` terms. */
 static void evaluate(const Equations *e, const double *matrix, int count, const double *state, double *result) {
     float narrow[e->read_size];
     double rounded[e->read_size];
-    Lanes sums[e->rows];
-    for (int k = 0; k < e->read_size; k++) narrow[k] = state[k];
-    memset(sums, 0, sizeof sums);
-    for (int index = 0; index < count; index++) {
-        if (e->terms[index].is_half)
-            integrate(e, index, 1, narrow, sums);
-        else
-            integrate(e, index, 0, narrow, sums);
-    }
     /* The linear part cancels much of the sampled one, and must see the same numbers. */
+    for (int k = 0; k < e->read_size; k++) narrow[k] = state[k];
     for (int k = 0; k < e->read_size; k++) rounded[k] = narrow[k];
-    for (int row = 0; row < e->rows; row++) {
-        result[row] = dot(matrix + row * e->read_size, rounded, e->read_size);
-        for (int lane = 0; lane < LANES; lane++) result[row] += sums[row][lane];
-    }
+    for (int row = 0; row < e->rows; row++) result[row] = dot(matrix + row * e->read_size, rounded, e->read_size);
+    for (int index = 0; index < count; index++) integrate(e, index, narrow, result);
 }
 
 /* The equations' residuals, followed by the monitored integrals. */
 void residual(const Equations *e, const double *state, double *result) {
     evaluate(e, e->linear, e->term_count, state, result);
+    if (e->products) add_products(e, state, result);
 }
 
 /* The mix of `count` vectors that is nearest to `target`, by Gram-Schmidt. Both are overwritten. */

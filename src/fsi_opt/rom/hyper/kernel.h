@@ -1,10 +1,23 @@
 /* What kernel.py sees of kernel.c. Both cffi and the compiler read it. */
 typedef struct {
-    int64_t blocks, inputs, outputs, columns, is_half;
+    int64_t is_half;
+    const void *numbers;
+    const float *scales; /* one for each column */
+} Table;
+
+typedef struct {
+    int64_t points, inputs, outputs, columns;
     const int64_t *windows; /* for each input, the first coordinate that it reads and how many */
-    const void *table;      /* for each block of points, the inputs' columns and then the tests' rows */
-    const float *scales;    /* of those columns, and then of the equations */
+    Table values;           /* (blocks of points, columns, points of a block) */
+    Table tests;            /* (outputs, points, rows) */
 } Term;
+
+typedef struct {
+    int64_t count;
+    const int32_t *pairs;
+    const double *centre, *spans;
+    Table tests; /* (pairs, rows) */
+} Products;
 
 typedef struct {
     const int32_t *starts, *columns;
@@ -15,6 +28,7 @@ typedef struct {
     int64_t term_count, cheap_count, size, read_size, loads, unknowns, rows, most_iterations;
     double tolerance;
     const Term *terms;
+    const Products *products;
     const double *constants;
     const double *linear;  /* (rows, read_size) */
     const double *inner;   /* the same, for the inner iteration */

@@ -1,7 +1,7 @@
 """Compiling kernel.c with a model's integrands, and calling it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
@@ -11,7 +11,8 @@ import scipy.sparse
 from fsi_opt import native
 from fsi_opt.kernels.tape import Tape
 
-_POINTS = 32
+#: As in kernel.c.
+_POINTS, _PACK = 16, 4
 _DTYPES = {"double": np.float64, "float": np.float32, "int32_t": np.int32, "int64_t": np.int64}
 #: The past steps that the kernel's predictor reads.
 PAST_STEPS = 11
@@ -32,13 +33,19 @@ class SampledIntegral:
         return self.inputs.size + self.tests.size
 
 
-def halved(integral: SampledIntegral) -> SampledIntegral:
-    """The integral with its tables rounded to half precision, which the kernel then reads twice as fast."""
-    inputs, tests = (
-        (table / _scales(table)).astype(np.float16) * _scales(table)
-        for table in (integral.inputs, integral.tests)
-    )
-    return replace(integral, inputs=inputs, tests=tests)
+@dataclass(frozen=True)
+class Products:
+    """A quadratic part of the residual. Its factors are the coordinates, less `centre` and over `spans`."""
+
+    centre: np.ndarray
+    spans: np.ndarray
+    pairs: np.ndarray  #: (products, 2): the numbers of their factors
+    tests: np.ndarray  #: (products, rows)
+
+
+def halved(table: np.ndarray) -> np.ndarray:
+    """The table rounded to half precision, which the kernel then reads twice as fast."""
+    return np.asarray((table / _scales(table)).astype(np.float16) * _scales(table))
 
 
 def _scales(table: np.ndarray) -> np.ndarray:
@@ -50,24 +57,63 @@ def _scales(table: np.ndarray) -> np.ndarray:
 class Kernel:
     """The compiled integrands and their tables, in the order in which the kernel reads them."""
 
-    def __init__(self, integrals: Sequence[SampledIntegral]) -> None:
+    def __init__(self, integrals: Sequence[SampledIntegral], products: Products | None) -> None:
         self.ffi, self.library = native.load(
             _read("kernel.h"), _source([integral.tape for integral in integrals])
         )
-        self.terms = self.ffi.new("Term[]", len(integrals))
-        self._buffers = []  # C's pointers do not keep their arrays alive.
-        for term, integral in zip(self.terms, integrals, strict=True):
-            table, scales = _packed(integral, bool(self.library.reads_half))
-            term.blocks, term.is_half = len(table), table.itemsize == 2
-            term.inputs, term.outputs = len(integral.windows), integral.tests.shape[1]
-            term.columns = integral.inputs.shape[1]
-            buffers = (
-                self.buffer(integral.windows, "int64_t"),
-                self.ffi.from_buffer(table),
-                self.buffer(scales, "float"),
-            )
-            term.windows, term.table, term.scales = buffers
-            self._buffers.append(buffers)
+        self._buffers: list[object] = []  # C's pointers do not keep their arrays alive.
+        self.terms = self.ffi.new("Term[]", [self._term(integral) for integral in integrals])
+        self.products = self.ffi.new("Products *", self._products(products)) if products else self.ffi.NULL
+
+    def _term(self, integral: SampledIntegral) -> dict[str, object]:
+        count, outputs, _ = integral.tests.shape
+        # The points that fill the last block have no weight.
+        values = np.pad(integral.inputs, ((0, -count % _POINTS), (0, 0)), "edge" if count else "constant")
+        scales = _scales(values)
+        blocks = (values / scales).reshape(-1, _POINTS, len(scales)).transpose(0, 2, 1)
+        return {
+            "points": count + -count % _PACK,
+            "inputs": len(integral.windows),
+            "outputs": outputs,
+            "columns": len(scales),
+            "windows": self._kept(self.buffer(integral.windows, "int64_t")),
+            "values": self._table(blocks, scales),
+            "tests": self._tests(integral.tests.swapaxes(0, 1)),
+        }
+
+    def _products(self, products: Products) -> dict[str, object]:
+        pairs = np.pad(products.pairs, ((0, -len(products.pairs) % _PACK), (0, 0)))
+        return {
+            "count": len(pairs),
+            "pairs": self._kept(self.buffer(pairs, "int32_t")),
+            "centre": self._kept(self.buffer(products.centre)),
+            "spans": self._kept(self.buffer(products.spans)),
+            "tests": self._tests(products.tests[None]),
+        }
+
+    def _tests(self, tests: np.ndarray) -> dict[str, object]:
+        """From (outputs, points, rows)."""
+        scales, spare = _scales(tests), (0, -tests.shape[1] % _PACK, -tests.shape[2] % _POINTS)
+        return self._table(np.pad(tests / scales, [(0, count) for count in spare]), scales)
+
+    def _table(self, numbers: np.ndarray, scales: np.ndarray) -> dict[str, object]:
+        """Aligned to cache lines, and in half precision if the numbers have been `halved`."""
+        # A halved table may lose only what is far below its smallest normal number.
+        is_half = (
+            self.library.reads_half and np.abs(numbers.astype(np.float16) - numbers).max(initial=0) < 1e-7
+        )
+        memory = np.empty(numbers.size + 32, dtype=np.float16 if is_half else np.float32)
+        aligned = memory[-memory.ctypes.data % 64 // memory.itemsize :][: numbers.size]
+        aligned[:] = numbers.ravel()
+        return {
+            "is_half": int(is_half),
+            "numbers": self._kept(self.ffi.from_buffer(aligned)),
+            "scales": self._kept(self.buffer(scales, "float")),
+        }
+
+    def _kept(self, buffer: object) -> object:
+        self._buffers.append(buffer)
+        return buffer
 
     def buffer(self, array: np.ndarray, c_type: str = "double") -> Any:
         """An array as C sees it. It is copied only if its type or order differs."""
@@ -79,9 +125,8 @@ class CompiledEquations:
 
     def __init__(self, kernel: Kernel, **numbers: float) -> None:
         self._kernel, self._buffers = kernel, dict[str, object]()
-        self._equations = kernel.ffi.new(
-            "Equations *", {"term_count": len(kernel.terms), "terms": kernel.terms, **numbers}
-        )
+        tables = {"term_count": len(kernel.terms), "terms": kernel.terms, "products": kernel.products}
+        self._equations = kernel.ffi.new("Equations *", tables | numbers)
         self._rows = int(numbers["rows"])
 
     def set(self, **arrays: np.ndarray | scipy.sparse.csr_array) -> None:
@@ -116,23 +161,6 @@ class CompiledEquations:
         arrays = *map(buffer, (loads, states, unknowns, results)), buffer(iterations, "int64_t")
         done = self._kernel.library.march(self._equations, count, len(past), *arrays)
         return states[1 : done + 1], unknowns[: len(past) + done], results[:done], iterations[:done]
-
-
-def _packed(integral: SampledIntegral, reads_half: bool) -> tuple[np.ndarray, np.ndarray]:
-    """(blocks, numbers a point, points of a block) aligned to cache lines, and the numbers' scales."""
-    (count, outputs, rows), scales = integral.tests.shape, (_scales(integral.inputs), _scales(integral.tests))
-    tests = (integral.tests / scales[1]).transpose(0, 2, 1).reshape(count, rows * outputs)
-    spare = ((0, -count % _POINTS), (0, 0))  # These points have no weight.
-    table = np.hstack(
-        [np.pad(integral.inputs / scales[0], spare, "edge" if count else "constant"), np.pad(tests, spare)]
-    )
-    blocks = table.reshape(-1, _POINTS, table.shape[1]).transpose(0, 2, 1)
-    # A halved table may lose only what is far below its smallest normal number.
-    is_half = reads_half and np.abs(table.astype(np.float16) - table).max(initial=0) < 1e-7
-    memory = np.empty(table.size + 32, dtype=np.float16 if is_half else np.float32)
-    aligned = memory[-memory.ctypes.data % 64 // memory.itemsize :][: table.size].reshape(blocks.shape)
-    aligned[:] = blocks
-    return aligned, np.concatenate(scales).astype(np.float32)
 
 
 def _source(tapes: Sequence[Tape]) -> str:

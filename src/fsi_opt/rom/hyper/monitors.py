@@ -43,13 +43,11 @@ class Monitors:
         for index, point in enumerate(self.description["probes"].values()):
             nodes = arrays[f"{index}_points"] = arrays[f"{index}_points"] + arrays[f"{index}_shape"] @ shape
             if (modes := arrays.get(f"{index}_displacement")) is not None:
-                from fsi_opt.mesh.probes import near_origin, pull_back
+                from fsi_opt.rom.hyper.locating import holding_cells
 
                 nodes = nodes - point[: nodes.shape[2]]
-                near = np.flatnonzero(near_origin(nodes)) if near_origin(nodes).any() else slice(None)
-                found = pull_back(self.description["cell_type"], nodes[near], 0.0, reach=1)
-                best = found.outside.argmin()
-                arrays[str(index)] = np.tensordot(found.weights[best], modes[near][best], 1)
+                _, (cell,), (weights,) = holding_cells(self.description["cell_type"], nodes[None], np.inf)
+                arrays[str(index)] = np.tensordot(weights, modes[cell], 1)
         return Monitors(self.description, arrays)
 
     def cover(self, case: Case) -> bool:
@@ -104,20 +102,16 @@ class Monitors:
     def _in_fluid(self, index: int, point: np.ndarray, parts: dict[str, np.ndarray]) -> np.ndarray:
         """Velocity and pressure at a point past which the mesh moves."""
         # Only probes in the fluid need basix.
-        from fsi_opt.mesh.probes import ON_CURVED_BOUNDARY, near_origin, pull_back
+        from fsi_opt.rom.hyper.locating import holding_cells
 
         points, motion, velocity, pressure = (
             self.arrays[f"{index}_{name}"] for name in ("points", "motion", "velocity", "pressure")
         )
         nodes = points - point + np.tensordot(parts["displacement"], motion, (1, 3))
-        steps, cells = np.nonzero(near_origin(nodes))
-        _, weights, outside, _ = pull_back(self.description["cell_type"], nodes[steps, cells], 0.0, reach=1)
-        order = np.argsort(outside)
-        order = order[outside[order] <= ON_CURVED_BOUNDARY]
-        best = order[np.unique(steps[order], return_index=True)[1]]
+        steps, cells, weights = holding_cells(self.description["cell_type"], nodes)
         values = np.full((len(nodes), len(point) + 1), np.nan)
-        for cell in np.unique(cells[best]):
-            these = best[cells[best] == cell]
+        for cell in np.unique(cells):
+            these = cells == cell
             flow = [
                 np.tensordot(parts[name][steps[these]], modes[cell], (1, 2))
                 for name, modes in (("velocity", velocity), ("pressure", pressure))

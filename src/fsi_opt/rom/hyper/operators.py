@@ -13,7 +13,7 @@ from fsi_opt.kernels.tape import Tape
 from fsi_opt.rom.hyper.amplitudes import LoadSample
 from fsi_opt.rom.hyper.coordinates import Coordinates
 from fsi_opt.rom.hyper.expansion import AffineExpansion
-from fsi_opt.rom.hyper.kernel import Kernel, SampledIntegral
+from fsi_opt.rom.hyper.kernel import Kernel, Products, SampledIntegral
 from fsi_opt.rom.hyper.monitors import Monitors
 from fsi_opt.rom.model_file import ModelFile, json_array
 from fsi_opt.rom.polynomial import Polynomial
@@ -24,7 +24,7 @@ from fsi_opt.rom.regression import Regression
 class Operators:
     """The residual at a state z is (`linear` − `sampled_linear`) z plus the sum over the sample points.
 
-    So the part that is linear about the mean state is exact. The last integrals make the leading quadratic
+    So the part that is linear about the mean state is exact. The `products` make the leading quadratic
     part exact too, and only the remainder is sampled.
     """
 
@@ -48,10 +48,11 @@ class Operators:
     shape: Polynomial | None = None
     #: With a shape: the mean state, about which `linear` is taken.
     mean: Sequence[float] = ()
+    products: Products | None = None
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.integrals)
+        return Kernel(self.integrals, self.products)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For `Reduction.arrays`."""
@@ -74,6 +75,8 @@ class Operators:
             arrays |= {
                 f"rules/{index}/{name}": getattr(integral, name) for name in ("windows", "inputs", "tests")
             }
+        if self.products:
+            arrays |= {f"products/{name}": array for name, array in vars(self.products).items()}
         arrays |= {f"probes/{name}": array for name, array in self.monitors.arrays.items()}
         return {f"operators/{name}": array for name, array in arrays.items()}
 
@@ -87,6 +90,7 @@ class Operators:
                 for index, tape in enumerate(stored["tapes"])
             ]
             probes = model.read_group("operators/probes") if stored["monitors"]["probes"] else {}
+            products = model.read_group("operators/products") if model.holds("operators/products") else {}
             operators = cls(
                 Coordinates(**stored["coordinates"]),
                 AffineExpansion(**stored["anchors"]),
@@ -99,6 +103,7 @@ class Operators:
                 prestress=(Regression(**found[0]), found[1]) if (found := stored.get("prestress")) else None,
                 shape=Polynomial(**stored["shape"]) if "shape" in stored else None,
                 mean=stored.get("mean", ()),
+                products=Products(**products) if products else None,
                 **arrays,
             )
             operators._require_consistent()
@@ -123,5 +128,9 @@ class Operators:
             fits &= integral.inputs.shape[1:] == (widths.sum(),)
             fits &= integral.tape.reads("input") == list(range(len(widths)))
             fits &= set(integral.tape.reads("constant")) <= set(range(len(self.expansion.centre)))
+        if products := self.products:
+            fits &= products.centre.shape == products.spans.shape == (coordinates.read_size,)
+            fits &= products.pairs.shape == (len(products.tests), 2) and products.tests.shape[1:] == (rows,)
+            fits &= 0 <= products.pairs.min() <= products.pairs.max() < coordinates.read_size
         if not fits:
             raise ValueError("its arrays do not fit each other")

@@ -7,14 +7,15 @@ leading coordinate, the rate at which the linear part changes along it.
 
 import numpy as np
 
-from fsi_opt.kernels.tape import Tape
 from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.bases import Bases
-from fsi_opt.rom.hyper.kernel import SampledIntegral
+from fsi_opt.rom.hyper.kernel import Products
 from fsi_opt.rom.hyper.remainder import Training
 
 #: The blocks that may lead, each with its basis.
 _BLOCKS = {"velocity": "velocity", "displacement": "displacement", "mesh_velocity": "displacement"}
+#: The products that are left out together.
+_AT_ONCE = 32
 
 
 def leading_coordinates(states: np.ndarray, bases: Bases) -> np.ndarray:
@@ -37,27 +38,27 @@ def quadratic_part(bends: np.ndarray, training: Training) -> np.ndarray:
     return np.asarray((bends @ training.second_factors.T * changes.T[:, None]).sum(axis=0))
 
 
-def as_integrals(bends: np.ndarray, training: Training, bases: Bases) -> list[SampledIntegral]:
-    """The products as the kernel sums them: each coordinate is a point, and each leading one an output.
+def as_products(
+    bends: np.ndarray, training: Training, row_weights: np.ndarray, loss: float
+) -> Products | None:
+    """The bends as the kernel sums them, without the least products. Together those come to `loss`."""
+    leading, changes = training.leading, training.states - training.mean
+    spans = np.abs(changes).max(axis=0)
+    spans[spans == 0] = 1
+    tests = bends * (spans[leading, None, None] * spans * training.second_shares)
+    # A product of two leading coordinates is listed once.
+    among = tests[:, :, leading].transpose(1, 0, 2)
+    tests[:, :, leading] = (np.triu(among) + np.triu(among.mT, 1)).transpose(1, 0, 2)
+    which, seconds = np.nonzero(tests.any(axis=1))
+    pairs, tests = np.column_stack([leading[which], seconds]), tests[which, :, seconds]
 
-    They are products of the coordinates themselves. Taking their linear part away leaves those of the
-    changes.
-    """
-    size = len(training.mean)
-    # Powers of two, which half precision holds exactly.
-    scales = np.ldexp(1.0, np.frexp(np.abs(training.states).max(axis=0))[1])
-    integrals = []
-    for block in (bases.coordinates.blocks[name] for name in _BLOCKS):
-        which = np.flatnonzero((training.leading >= block.start) & (training.leading < block.stop))
-        firsts, seconds = training.leading[which], np.flatnonzero(bends[which].any(axis=(0, 1)))
-        if not len(seconds):
-            continue
-        count = len(firsts)
-        steps = [("input", k) for k in range(count + 1)] + [("multiply", k, count) for k in range(count)]
-        windows = np.array([*((first, 1) for first in firsts), (0, size)])
-        inputs = np.hstack([np.tile(1 / scales[firsts], (len(seconds), 1)), np.diag(1 / scales)[seconds]])
-        tests = bends[which] * scales[firsts, None, None] * (scales * training.second_shares)
-        tests = tests.transpose(2, 0, 1)[seconds]
-        tape = Tape(steps, list(range(count + 1, 2 * count + 1)))
-        integrals.append(SampledIntegral(tape, windows, inputs.astype(np.float32), tests.astype(np.float32)))
-    return integrals
+    factors, weighted = (changes / spans)[:, pairs].prod(axis=2), tests @ row_weights.T
+    order = np.argsort(np.linalg.norm(factors, axis=0) * np.linalg.norm(weighted, axis=1))
+    lost = np.zeros((len(changes), len(row_weights)))
+    for first in range(0, len(order), _AT_ONCE):
+        these = order[first : first + _AT_ONCE]
+        lost += factors[:, these] @ weighted[these]
+        if np.linalg.norm(lost) > loss * np.sqrt(len(changes)):
+            kept = np.sort(order[first:])
+            return Products(training.mean, spans, pairs[kept], tests[kept].astype(np.float32))
+    return None

@@ -1,6 +1,6 @@
 """Choosing the quadrature points of a projection. Serial."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from fsi_opt.rom.hyper.coordinates import Steps, step_map
 from fsi_opt.rom.hyper.kernel import SampledIntegral, halved
 from fsi_opt.rom.hyper.operators import Operators
 from fsi_opt.rom.hyper.projection import Projection
-from fsi_opt.rom.hyper.quadratic import as_integrals, quadratic_part
+from fsi_opt.rom.hyper.quadratic import as_products, quadratic_part
 from fsi_opt.rom.hyper.quadrature import Choice
 from fsi_opt.rom.hyper.remainder import Training, bends, linear_part
 from fsi_opt.rom.hyper.terms import ReducedTerm
@@ -29,6 +29,10 @@ def amplification(jacobian: np.ndarray) -> np.ndarray:
     """
     left, values, _ = np.linalg.svd(jacobian)
     return np.asarray((left / values.clip(tuning.LONG_STEP**-2)).T)
+
+
+def _halved(integral: SampledIntegral) -> SampledIntegral:
+    return replace(integral, inputs=halved(integral.inputs), tests=halved(integral.tests))
 
 
 class Sampling:
@@ -112,8 +116,8 @@ class Sampling:
         """Ever larger choices, each with what it misses of the equations."""
         return quadrature.fit(self._candidates, self._weights @ self._target, self._team)
 
-    def operators(self, choice: Choice) -> Operators:
-        """The model with these points. The solid's stress comes first if it is cheap to iterate on."""
+    def operators(self, choice: Choice, miss: float) -> Operators:
+        """The model with one of the `choices`. The solid's stress comes first if it is cheap."""
         training, bases = self._projection.training, self._projection.bases
         sampled = [
             (term, tabulated(term, integrand, *chosen))
@@ -129,12 +133,9 @@ class Sampling:
         whole = sum(integral.cost for _, integral in sampled) + np.count_nonzero(self._bends)
         if sum(integral.cost for integral in cheap) > tuning.CHEAP_SHARE * whole:
             cheap = []
-        stored: Callable[[SampledIntegral], SampledIntegral] = (
-            halved if self._halved else lambda integral: integral
-        )
         # A slender solid's strain is the small difference of large rotations, and needs single precision.
         costly = [
-            (term, stored(integral) if term.term.side == "fluid" else integral)
+            (term, _halved(integral) if self._halved and term.term.side == "fluid" else integral)
             for term, integral in sampled
             if not any(integral is other for other in cheap)
         ]
@@ -142,8 +143,11 @@ class Sampling:
         theirs = self._team.map(
             lambda pair: bends(pair[1], training), [pair for pair in costly if pair[0].is_bulk_flow]
         )
-        products = as_integrals(self._bends - sum(theirs), training, bases)
-        integrals = [*cheap, *(integral for _, integral in costly), *map(stored, products)]
+        loss = tuning.PRODUCT_LOSS * miss
+        products = as_products(self._bends - sum(theirs), training, self._weights, loss)
+        if products and self._halved:
+            products = replace(products, tests=halved(products.tests))
+        integrals = [*cheap, *(integral for _, integral in costly)]
         nothing, parts = (
             self._unsampled.sampled_linear,
             [linear_part(integral, training) for integral in integrals],
@@ -151,6 +155,7 @@ class Sampling:
         return replace(
             self._unsampled,
             integrals=integrals,
+            products=products,
             sampled_linear=sum(parts, nothing),
             cheap_count=len(cheap),
             cheap_linear=sum(parts[: len(cheap)], nothing),

@@ -18,7 +18,7 @@ from fsi_opt.kernels.recorder import Recorder
 from fsi_opt.kernels.tape import Tape
 from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.dynamics import Dynamics, TimeLevel
-from fsi_opt.rom.hyper.kernel import CompiledEquations, Kernel, SampledIntegral
+from fsi_opt.rom.hyper.kernel import CompiledEquations, Kernel, Products, SampledIntegral
 from fsi_opt.rom.hyper.operators import Operators
 
 
@@ -34,7 +34,17 @@ def tangent_kernel(operators: Operators) -> Kernel:
         windows = [each.windows[index] + (shift * order, 0) for order, index in read]
         inputs = np.hstack([tables[index] for _, index in read])
         integrals.append(SampledIntegral(tape, np.array(windows), inputs, each.tests))
-    return Kernel(integrals)
+    return Kernel(integrals, operators.products and _tangent_products(operators.products, shift))
+
+
+def _tangent_products(products: Products, shift: int) -> Products:
+    """By the product rule: each factor times the other's derivative."""
+    return Products(
+        np.pad(products.centre, (0, shift)),
+        np.tile(products.spans, 2),
+        np.vstack([products.pairs + rates for rates in ((shift, 0), (0, shift))]),
+        np.tile(products.tests, (2, 1)),
+    )
 
 
 def _tangent_tape(tape: Tape, varies: np.ndarray, constants: int) -> tuple[Tape, list[tuple[int, int]]]:

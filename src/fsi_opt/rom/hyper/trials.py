@@ -1,6 +1,7 @@
 """Trying ever more sample points on the training runs, until a model is good enough."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import batched
 from typing import NamedTuple
@@ -31,6 +32,7 @@ class Replay(NamedTuple):
     samples: list[TimeLevel]
     extremes: np.ndarray  #: (2, coordinates): the lowest and the highest
     free_path: float
+    iterations: int
 
 
 class Trial(NamedTuple):
@@ -42,6 +44,14 @@ class Trial(NamedTuple):
     @property
     def _errors(self) -> np.ndarray:
         return np.array([trust.largest_error(each.errors)[0] if each else np.inf for each in self.replays])
+
+    @property
+    def failures(self) -> int:
+        return self.replays.count(None)
+
+    @property
+    def iterations(self) -> int:
+        return sum(each.iterations for each in self.replays if each)
 
     def suffices(self, target: float | None) -> bool:
         """Whether the runs meet a target with room to spare, but for any that are beyond help."""
@@ -68,6 +78,17 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
 
     `accuracy` is the error that the modes are meant to leave.
     """
+    trial = _best_trial(projection, accuracy, goal, team)
+    if not trial.operators.cheap_count or not np.isfinite(trial.error):
+        return trial
+    # Only a slender solid repays its inner iteration.
+    operators = replace(trial.operators, cheap_count=0, cheap_linear=0 * trial.operators.cheap_linear)
+    plain = _tried(projection, operators, trial.points, trial.trajectories, team)
+    serves = plain.error <= tuning.TRIAL_GAIN * trial.error and plain.failures <= trial.failures
+    return plain if serves and plain.iterations < tuning.INNER_GAIN * trial.iterations else trial
+
+
+def _best_trial(projection: Projection, accuracy: float, goal: float | None, team: Team) -> Trial:
     least = tuning.LEAST_ERROR * projection.typical_size
     sampling = Sampling(projection, max(least, min(tuning.ITERATION_SHARE * accuracy, 1e-3)), team)
     # Trials that gain nothing count once the points' own miss is below this.
@@ -80,30 +101,14 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
     case = projection.snapshots.case
     may_skip = case.rom.by_accuracy and not case.time.steady
 
-    def attempt(choice: Choice) -> Trial:
-        operators, count = sampling.operators(choice), sum(len(points) for points, _ in choice)
+    def attempt(choice: Choice, miss: float) -> Trial:
+        operators, count = sampling.operators(choice, miss), sum(len(points) for points, _ in choice)
         violent = (
             max(team.map(partial(_violent_states, operators), projection.trajectories)) if may_skip else 0
         )
         trajectories = [each.without_first(violent) for each in projection.trajectories]
-        replays: list[Replay | None] = []
-        for these in batched(trajectories, team.size):  # An unstable model is slow to fail, so stop soon.
-            replays += team.map(partial(_replay, projection, operators), these)
-            if replays.count(None) > tuning.FAILED_SHARE * len(trajectories):
-                team.say("With %d points the model is unstable.", count)
-                return Trial(operators, count, trajectories, [None])
-        trial = Trial(operators, count, trajectories, replays)
-        error, name = max(trust.largest_error(each.errors) for each in replays if each)
-        team.say(
-            "With %d points the error is %.2g %%, and at worst %.2g %%, in '%s'.%s",
-            *(
-                count,
-                100 * trial.error,
-                100 * error,
-                name,
-                f" {replays.count(None)} run(s) fail." * (None in replays),
-            ),
-        )
+        trial = _tried(projection, operators, count, trajectories, team)
+        team.say("With %d points %s", count, _outcome(trial))
         return trial
 
     best, tried, idle = None, -1, 0
@@ -114,18 +119,37 @@ def choose_points(projection: Projection, accuracy: float, goal: float | None, t
             break
         if miss > tuning.TRIAL_MISS * goal or count < tuning.TRIAL_GROWTH * tried:
             continue
-        trial, tried = attempt(choice), count
+        trial, tried = attempt(choice, miss), count
         if best is None or tuning.TRIAL_GAIN * trial.error < best.error or trial.error < goal:
             best, idle = trial, 0
         else:
             idle += miss < min(plateau, best.error) < np.inf and count > tuning.FEW_POINTS
         patience = 1 if best.suffices(case.rom.target) else tuning.TRIAL_PATIENCE
-        if None in best.replays:  # More points often keep a run from failing, though they gain nothing else.
+        if best.failures:  # More points often keep a run from failing, though they gain nothing else.
             patience = tuning.TRIAL_PATIENCE + 1
         if best.error < goal or idle >= patience:
             return best
-    trial = attempt(choice)
+    trial = attempt(choice, miss)
     return trial if best is None or tuning.TRIAL_GAIN * trial.error < best.error else best
+
+
+def _tried(
+    projection: Projection, operators: Operators, points: int, trajectories: Sequence[Trajectory], team: Team
+) -> Trial:
+    replays: list[Replay | None] = []
+    for these in batched(trajectories, team.size):  # An unstable model is slow to fail, so stop soon.
+        replays += team.map(partial(_replay, projection, operators), these)
+        if replays.count(None) > tuning.FAILED_SHARE * len(trajectories):
+            return Trial(operators, points, trajectories, [None])
+    return Trial(operators, points, trajectories, replays)
+
+
+def _outcome(trial: Trial) -> str:
+    if not np.isfinite(trial.error):
+        return "the model is unstable."
+    error, name = max(trust.largest_error(each.errors) for each in trial.replays if each)
+    failed = f" {trial.failures} run(s) fail." if trial.failures else ""
+    return f"the error is {100 * trial.error:.2g} %, and at worst {100 * error:.2g} %, in '{name}'.{failed}"
 
 
 def _violent_states(operators: Operators, trajectory: Trajectory) -> int:
@@ -151,12 +175,13 @@ def _replay(projection: Projection, operators: Operators, trajectory: Trajectory
     stepper = TimeStepper(
         dynamics, start, Envelope(np.vstack([np.zeros((2, size)), projection.scales]), 0, [])
     )
-    states, rows, samples = [], [], Samples[TimeLevel]()
+    states, rows, samples, iterations = [], [], Samples[TimeLevel](), 0
     extremes = np.array([trajectory.states.min(axis=0), trajectory.states.max(axis=0)])
     try:
         for time in trajectory.times:
             interrupts.check(MPI.COMM_SELF)
-            for _, monitors in stepper.run(time):
+            for count, monitors in stepper.run(time):
+                iterations += count
                 rows.append([0.0 if case.time.steady else stepper.level.time, *monitors])
                 samples.offer(stepper.level)
                 np.minimum(extremes[0], stepper.level.state, out=extremes[0])
@@ -170,7 +195,7 @@ def _replay(projection: Projection, operators: Operators, trajectory: Trajectory
         "error": error,
         "parameters": case.parameters,
     }
-    return Replay(errors, samples.taken(), extremes, stepper.watch.free_path(stepper.record))
+    return Replay(errors, samples.taken(), extremes, stepper.watch.free_path(stepper.record), iterations)
 
 
 def trained_envelope(projection: Projection, trial: Trial) -> Envelope:
