@@ -46,6 +46,29 @@ class TestOnFormulas:
         assert result["value"] == pytest.approx(4e7, rel=5e-4)
         assert result["constraints"][0]["active"] and not result["failure"]
 
+    @pytest.mark.parametrize(
+        ("objective", "limit", "least"),
+        [("E", "<= 0.25", 1240), ("-E", ">= 0.25", 1240), ("E", "<= 0.11", 2818.2)],
+    )
+    def test_it_leaves_a_bound_that_breaks_a_constraint(self, tmp_path, method, objective, limit, least):
+        """The start is near the bound that the objective prefers, so COBYQA's first points include that."""
+        case = fork({"parameters.E": 1000 if objective == "E" else 2500})
+        goal = Optimization(case, objective, None, [f"peak(a) {limit}"], method, Options())
+        point, result, _ = searched(
+            tmp_path, case, goal, {"E": (500, 3000)}, lambda E, **_: constant(a=310 / E)
+        )
+        assert point["E"] == pytest.approx(least, rel=2e-3) and not result["failure"]
+
+    @pytest.mark.parametrize("limit", [0.8, 1.1, 1.3])
+    def test_it_leaves_a_corner_between_a_bound_and_a_constraint(self, tmp_path, method, limit):
+        def history(R1, R2, E):
+            return constant(a=R1 + R2, b=1 / R1 + 0.25 / R2)
+
+        case = fork({"parameters.R1": 3, "parameters.R2": 0.6})
+        goal = Optimization(case, "final(a)", None, [f"final(b) <= {limit}"], method, Options())
+        point, _, _ = searched(tmp_path, case, goal, PLANE, history)
+        assert point == pytest.approx({"R1": 1.5 / limit, "R2": 0.75 / limit}, rel=0.02)
+
     def test_it_steps_back_from_points_that_fail(self, tmp_path, method):
         def history(R1, R2, E):
             if R1 > 2.5 or R2 < 2.6:
@@ -89,6 +112,15 @@ def test_the_lightest_bar_is_confirmed_on_a_new_mesh(tmp_path, method):
     assert check["unknowns"]["solid"] < first["unknowns"]["solid"]
     assert fsi_opt.load_case(tmp_path / "out" / "optimum.yaml").mesh.options["L"] == 1.5
     assert "The outline at the start" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_constraint_that_no_point_meets_is_a_failure(tmp_path):
+    with pytest.raises(SolverError, match="No point was found that meets"):
+        fsi_opt.optimize(
+            bar(tmp_path), {"E": (300, 700)}, tmp_path / "out", **SOFTEST, method="derivative-free"
+        )
+    stored = json.loads((tmp_path / "out" / "optimum.json").read_text())
+    assert stored["status"] == "failed" and stored["parameters"] == {"E": 700}
 
 
 def test_a_failed_check_moves_a_bound(tmp_path, monkeypatch):
@@ -217,12 +249,3 @@ def test_a_signal_stops_the_command_and_two_ranks_resume_it(tmp_path, cli):
     assert "--resume" in finish_program(process, status=4).stderr
     found = json.loads(cli(*command, "--resume", ranks=2).stdout)
     assert found["parameters"]["R1"] == pytest.approx(3, rel=0.01)
-
-
-@pytest.mark.long
-def test_a_search_that_starts_beyond_a_constraint_ends_on_it(tmp_path):
-    case = fsi_opt.bundled_case("beam", {"mesh.options.size_factor": 3, "output.fields_every": 0})
-    limit = "peak(tip_dx) <= 0.25"
-    found = fsi_opt.optimize(case, {"E": (500, 3000)}, tmp_path / "out", minimize="E", subject_to=limit)
-    softest = case.with_overrides({"parameters.E": found["parameters"]["E"]})
-    assert fsi_opt.run(softest, tmp_path / "run").history["tip_dx"].max() == pytest.approx(0.25, rel=2e-3)

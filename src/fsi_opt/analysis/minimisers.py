@@ -1,4 +1,4 @@
-"""SciPy's SLSQP and COBYQA on runs that may fail. Both keep within the bounds at all times."""
+"""SciPy's SLSQP, COBYQA and COBYLA on runs that may fail. No run lies outside the bounds."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,6 +17,8 @@ _FIRST_STEP = 0.25
 #: The step for differences of the formulas, which have no noise.
 _FORMULA_STEP = 1e-6
 _MOST_ITERATIONS = 500
+#: COBYQA's last point lies within so many tolerances of where it came to rest.
+_AT_REST = 2.5
 
 
 class Programme(NamedTuple):
@@ -63,36 +65,73 @@ class Minimiser:
 
     def cobyqa(self, start: np.ndarray, radius: float = _FIRST_STEP) -> None:
         """Quadratic models in a trust region (Ragonneau and Zhang): no derivatives, and noise is borne."""
-        options = {"initial_tr_radius": max(radius, self._tolerance), "final_tr_radius": self._tolerance}
+        radius = max(radius, self._tolerance)
+        options = {"initial_tr_radius": radius, "final_tr_radius": self._tolerance}
         # Its first points do not depend on the values, so they can run side by side, and give the scales.
         first: list[np.ndarray] = []
-        rehearsal = options | {"maxfev": 2 * len(start) + 1}
 
         def note(unit: np.ndarray) -> float:
             first.append(unit.copy())
             return 0.0
 
+        rehearsal = options | {"maxfev": 2 * len(start) + 1}
         minimize(note, start, method="COBYQA", bounds=self._bounds, options=rehearsal)
         with suppress(_Enough):
             self._require_runs()
             self.try_all([start, *first])
-            scales, least = self._spreads(), np.where(self._programme.equalities, 0.0, -np.inf)
-            constraint = NonlinearConstraint(lambda unit: (self._values(unit) / scales)[1:], least, 0.0)
-            found = minimize(
-                lambda unit: self._values(unit)[0] / scales[0],
-                start,
-                method="COBYQA",
-                bounds=self._bounds,
-                constraints=[constraint] * bool(len(least)),
-                options=options | {"maxfev": _MOST_ITERATIONS * len(start)},
-            )
-            self._exhausted = found.nfev >= _MOST_ITERATIONS * len(start)
-            # Its penalty may stay too low, so that it ends far beyond a constraint. SLSQP then goes on.
-            last, best = np.array(next(reversed(self._tried))), self.best().unit
-            if np.abs(last - best).max() > 2 * max(radius / 5, self._tolerance) and not self._is_feasible(
-                last
-            ):
-                self._slsqp(best, radius)
+            options["maxfev"] = _MOST_ITERATIONS * len(start)
+            last = self._without_derivatives("COBYQA", self._values, start, options)
+            # COBYQA (SciPy 1.18) frees a variable from a bound for the sake of the objective or of an
+            # equality, but never of an inequality. So it may come to rest there, even far beyond that
+            # inequality, and report success. COBYLA has no such fault, but needs more runs.
+            best = self.best().unit
+            distance, near = float(np.abs(last - best).max()), _AT_REST * self._tolerance
+            has_strayed = distance > near and not self._programme.equalities.all()
+            if not self._exhausted and (has_strayed or self._is_in_a_corner(best, first)):
+                self._cobyla(best, min(max(distance, 2 * near), radius))
+
+    def _cobyla(self, start: np.ndarray, radius: float) -> None:
+        """Linear models in a trust region (Powell). It starts just inside the bounds, off any corner."""
+        lower, upper = self._response.lower, self._response.upper
+        inset = np.minimum(self._tolerance, (upper - lower) / 2)
+        options = {"rhobeg": radius, "tol": self._tolerance, "maxiter": _MOST_ITERATIONS * len(start)}
+        self._without_derivatives(
+            "COBYLA", self._continued, np.clip(start, lower + inset, upper - inset), options
+        )
+
+    def _without_derivatives(
+        self,
+        method: str,
+        values: Callable[[np.ndarray], np.ndarray],
+        start: np.ndarray,
+        options: dict[str, float],
+    ) -> np.ndarray:
+        """Returns the last point that the method asked for, which is near where it came to rest."""
+        scales, least = self._spreads(), np.where(self._programme.equalities, 0.0, -np.inf)
+        path: list[np.ndarray] = []
+
+        def objective(unit: np.ndarray) -> float:
+            path.append(unit.copy())
+            return float(values(unit)[0] / scales[0])
+
+        constraint = NonlinearConstraint(lambda unit: (values(unit) / scales)[1:], least, 0.0)
+        constraints = [constraint] * bool(len(least))
+        minimize(
+            objective, start, method=method, bounds=self._bounds, constraints=constraints, options=options
+        )
+        self._exhausted = len(path) >= _MOST_ITERATIONS * len(start)
+        return path[-1]
+
+    def _is_in_a_corner(self, unit: np.ndarray, first: Sequence[np.ndarray]) -> bool:
+        """Whether a variable is on its bound, while an inequality that reads it is broken or only just met.
+
+        Each of the `first` points differs from the very first in one variable.
+        """
+        values, excess = np.array(list(map(self._values, first))), (self._values(unit) / self._spreads())[1:]
+        reads = (np.array(first) != first[0]).T @ (values != values[0])[:, 1:]
+        on_bound = np.minimum(unit - self._response.lower, self._response.upper - unit) <= self._tolerance
+        tight = ~self._programme.equalities & (excess >= -_AT_REST * self._tolerance)
+        return bool(reads[on_bound][:, tight].any())
 
     def slsqp(self, start: np.ndarray, radius: float = _FIRST_STEP) -> None:
         """Sequential quadratic programming (Kraft). Where it breaks down, COBYQA takes over."""
@@ -166,6 +205,13 @@ class Minimiser:
         nearest = good[min(good, key=lambda other: float(np.linalg.norm(unit - other)))]
         worst = max(values[0] for values in good.values())
         return np.array([worst + 0.1 * self._spreads()[0], *nearest[1:]])
+
+    def _continued(self, unit: np.ndarray) -> np.ndarray:
+        """The values, continued by odd reflection beyond the bounds, where COBYLA may ask for them."""
+        inside = np.clip(unit, self._response.lower, self._response.upper)
+        if np.abs(unit - inside).max() < 1e-12:
+            return self._values(inside)
+        return 2 * self._values(inside) - self._values(2 * inside - unit)
 
     def _derivatives(self, unit: np.ndarray) -> np.ndarray:
         """Only the measures are linearised, so the square of a misfit gets its exact minimum."""
