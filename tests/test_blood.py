@@ -1,7 +1,5 @@
 """Shear-thinning viscosity, the profiles of an inflow, and VMS."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from exact_flows import BLOOD, thinning_flow, womersley_channel, womersley_pipe
@@ -9,12 +7,11 @@ from mpi4py import MPI
 from reduced_runs import LID, Workshop
 from scipy.integrate import simpson
 from strip import Strip, last_frame
-from test_jacobians import assert_close, central_difference, random_iterate, vessel
+from test_jacobians import assert_close, central_difference, random_iterate, residual, vessel
 from test_reduced_conditions import WIDENING
 
 from fsi_opt.case import bundled_cases, case_from_yaml, load_case
 from fsi_opt.errors import InputError
-from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.rom.compare import history_errors
 from fsi_opt.solver import FullSolver
 
@@ -162,20 +159,13 @@ def test_a_reduced_model_follows_the_laws_constants_with_vms_and_womersleys_prof
 
 
 @pytest.mark.long
-def test_the_jacobian_and_the_derivatives_by_parameters_are_exact():
+def test_the_jacobian_is_exact():
     law = THINNING | {"infinite_shear": "mu", "transition": "0.3 * R", "power": "4 * C"}
     keys = {"fluid.viscosity": {"carreau_yasuda": law}, "fluid.stabilization": "vms"}
     equations, step, iterate = vessel(keys | {"fluid.boundaries.fluid_left": PULSING})
-    case, direction = step.coefficients.case, random_iterate(step.problem, 1)
-    expected = central_difference(lambda size: equations.residual(iterate + size * direction, step), 1e-7)
+    direction = random_iterate(step.problem, 1)
+    expected = central_difference(lambda size: residual(equations, iterate + size * direction, step), 1e-7)
     assert_close(equations.linearise(iterate, step).apply(direction), expected)
-    for name in ("U", "mu", "R", "C"):
-
-        def residual(change, name=name):
-            changed = case.with_overrides({f"parameters.{name}": case.parameters[name] + change})
-            return equations.residual(iterate, replace(step, coefficients=Coefficients(changed)))
-
-        assert_close(equations.derivative(iterate, step, name), central_difference(residual), 1e-5)
 
 
 def test_a_case_with_a_law_and_a_profile_is_written_as_it_was_read():

@@ -1,7 +1,6 @@
 """Every derivative that the solver uses, against finite differences."""
 
 import sys
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,8 +15,6 @@ from fsi_opt.case import load_case
 from fsi_opt.coupling.subproblem import FullSubproblem
 from fsi_opt.discrete.coupled import CoupledEquations
 from fsi_opt.discrete.linearisation import Linearisation
-from fsi_opt.errors import InputError
-from fsi_opt.model.coefficients import Coefficients
 from fsi_opt.solver import FullSolver
 
 WINDKESSEL = {"proximal_resistance": 300, "distal_resistance": 2000, "compliance": 1e-5}
@@ -121,6 +118,16 @@ def random_iterate(problem, seed):
     return np.concatenate([*sides, random.normal(size=problem.size - sum(map(len, sides)))])
 
 
+def residual(equations, iterate, step):
+    """The F whose Jacobian `equations` give."""
+    problem, point, departure = step.problem, step.at(iterate), iterate.copy()
+    for name in problem.parts:
+        problem.share(departure, name)[:] -= point.prescribed(name)
+    if problem.bodies:
+        problem.split(departure).bodies[:] -= step.body_data[0]
+    return equations.free @ point.imbalance() + equations.held @ departure
+
+
 def central_difference(function, step=1e-6):
     return (function(step) - function(-step)) / (2 * step)
 
@@ -183,7 +190,7 @@ def test_the_exact_jacobian_is_that_of_the_whole_coupled_residual(keys):
         direction = np.zeros(problem.size)
         problem.split(direction)[share][:] = problem.split(random_iterate(problem, 4))[share]
         expected = central_difference(
-            lambda size, d=direction: equations.residual(iterate + size * d, step), 1e-7
+            lambda size, d=direction: residual(equations, iterate + size * d, step), 1e-7
         )
         for computed, rows in zip(
             problem.split(exact.apply(direction)), problem.split(expected), strict=True
@@ -192,26 +199,6 @@ def test_the_exact_jacobian_is_that_of_the_whole_coupled_residual(keys):
     direction = random_iterate(problem, 5)
     inexact = equations.linearise(iterate, step, exact=False).apply(direction)
     assert np.linalg.norm(problem.split(inexact - exact.apply(direction)).fluid) > 1e-3
-
-
-@pytest.mark.parametrize("keys", [{}, STEADY], ids=["in time", "steady"])
-def test_the_derivative_by_each_parameter(keys):
-    equations, step, iterate = vessel(keys)
-    case = step.coefficients.case
-    for name in sorted(case.parameters.keys() - {"s"} - ({"C"} if keys else set())):
-
-        def residual(change, name=name):
-            changed = case.with_overrides({f"parameters.{name}": case.parameters[name] + change})
-            return equations.residual(iterate, replace(step, coefficients=Coefficients(changed)))
-
-        size = 1e-5 * (case.parameters[name] or 1)
-        # The backflow's coefficient may not be negative, and the residual is linear in it.
-        expected = (
-            (residual(size) - residual(0)) / size if name == "g" else central_difference(residual, size)
-        )
-        assert_close(equations.derivative(iterate, step, name), expected)
-    with pytest.raises(InputError, match=r"fluid\.mesh_stiffening: .* cannot be differentiated by 's'"):
-        equations.derivative(iterate, step, "s")
 
 
 def transposes_and_solves(comm):
@@ -253,21 +240,12 @@ def test_the_derivatives_and_the_solves_with_a_rigid_body(tmp_path, solid):
         *map(partial(random_iterate, problem), (1, 2)),
     )
     jacobian = equations.linearise(iterate, step)
-    expected = central_difference(lambda size: equations.residual(iterate + size * x, step), 1e-7)
+    expected = central_difference(lambda size: residual(equations, iterate + size * x, step), 1e-7)
     for computed, rows in zip(problem.split(jacobian.apply(x)), problem.split(expected), strict=True):
         assert np.linalg.norm(computed - rows) <= 1e-6 * np.linalg.norm(rows)
     assert jacobian.apply(x) @ y == pytest.approx(x @ jacobian.apply(y, transposed=True), rel=1e-11)
     for transposed in (False, True):
         assert_close(jacobian.solve(jacobian.apply(x, transposed), transposed), x)
-    for name, value in case.parameters.items():
-
-        def residual(change, name=name, value=value):
-            changed = Coefficients(case.with_overrides({f"parameters.{name}": value + change}))
-            return equations.residual(iterate, replace(step, coefficients=changed))
-
-        assert_close(
-            equations.derivative(iterate, step, name), central_difference(residual, 1e-4 * value), 1e-5
-        )
 
 
 def test_named_blocks_and_the_mass():

@@ -15,18 +15,17 @@ from fsi_opt.case import Case
 from fsi_opt.coupling.convergence import ConvergenceTest, Measurement
 from fsi_opt.coupling.methods import coupled_method, single_method
 from fsi_opt.coupling.rules import IterationFailure, Method
-from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem, is_built_in
+from fsi_opt.discrete.solvability import require_solvable, scheme_warnings
 from fsi_opt.errors import InputError, InvertedMesh, StepFailure
 from fsi_opt.mesh.capacity import count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
-from fsi_opt.mesh.shapes import position
 from fsi_opt.model.coefficients import Coefficients, materials
 from fsi_opt.model.schemes import History
-from fsi_opt.model.solid import SolidModel
 from fsi_opt.outputs.balance import Balance
+from fsi_opt.outputs.diagnosis import diagnosed
 from fsi_opt.outputs.nodal import FluidFields, SolidFields
 from fsi_opt.outputs.observer import Inspection, Observer
 from fsi_opt.parallel import Distributed, Layout, from_root, on_root
@@ -74,10 +73,11 @@ class FullSolver:
         if "solid" in problem.parts:
             counts["solid"] = problem.parts["solid"].layout.size  # with its pressures
         self.unknowns: Mapping[str, int] = counts | {"control": problem.control_count}
-        _refuse_what_cannot_work(case, problem)
+        require_solvable(case, problem)
         self.observer = Observer(problem, probes)
         self.test = ConvergenceTest(problem)
         self._predictor = Predictor(problem, self.test.sketch)
+        self._balances: dict[bool, Balance] = {}
         self.start(case)
 
     def can_take(self, case: Case) -> bool:
@@ -88,7 +88,7 @@ class FullSolver:
 
     def start(self, case: Case) -> None:
         """Go to the initial state of the solver's case, or of the same at other parameters."""
-        self.case, self._warnings, self._last_step = case, _scheme_warnings(case, self.problem), (0.0, False)
+        self.case, self._warnings, self._last_step = case, scheme_warnings(case, self.problem), (0.0, False)
         self.integrator = Integrator(self.problem, Coefficients(case))
         self.planner = Planner(case.time.tolerance) if case.time.tolerance and not case.time.steady else None
         self.test.forget()
@@ -158,13 +158,12 @@ class FullSolver:
         """The method for steps in which one side moves."""
         return single_method(self.case, self.problem, self.test)
 
-    @cached_property
-    def _balance(self) -> Balance:
-        return Balance(self.problem, self.problem.rigid_chambers)
-
-    @cached_property
-    def _balance_while_held(self) -> Balance:
-        return Balance(self.problem, self.problem.enclosed)
+    def _balance(self, step: TimeStep) -> Balance:
+        """The check for a net inflow. While the solid is held, every enclosed chamber is rigid."""
+        if step.held not in self._balances:
+            chambers = self.problem.enclosed if step.held else self.problem.rigid_chambers
+            self._balances[step.held] = Balance(self.problem, chambers)
+        return self._balances[step.held]
 
     @property
     def layouts(self) -> Mapping[str, Layout]:
@@ -223,38 +222,17 @@ class FullSolver:
                 try:
                     iterate, iterations, size = method.solve(step, iterate, careful)
                 except IterationFailure as failure:
-                    raise self._diagnosis(failure) from failure
+                    self._balance(step).require(failure.point, self.point)
+                    raise diagnosed(failure, self.observer, self.point) from failure
         if problem.interface and step.held:
             iterate = np.concatenate(
                 problem.split(iterate)._replace(control=step.at(iterate).fluid_traction())
             )
         found = self.observer.inspect(step.at(iterate))
-        (self._balance_while_held if step.held else self._balance).require(found.point, self.point)
+        self._balance(step).require(found.point, self.point)
         if inverted := self.observer.inverted_cell(found):
             raise inverted
         return Solution(step, found, size), iterations
-
-    def _diagnosis(self, failure: IterationFailure) -> StepFailure:
-        """The failure, with its likely cause."""
-        (self._balance_while_held if failure.point.step.held else self._balance).require(
-            failure.point, self.point
-        )
-        if inverted := self.observer.inverted_cell(self.observer.inspect(failure.point)):
-            cause, advice = (
-                f"{failure}; in the last iterate {inverted}",
-                f"{failure.advice} {inverted.advice}",
-            )
-            if isinstance(inverted, InvertedMesh):
-                return InvertedMesh(cause, advice, converged=False)
-            return StepFailure(cause, advice)
-        reynolds = self.observer.cell_reynolds_number(self.point)
-        if reynolds > tuning.CELL_REYNOLDS_SUSPECT:
-            return StepFailure(
-                f"{failure}; the flow is under-resolved, with a cell Reynolds number of {reynolds:.0f}, and "
-                "needs `fluid.stabilization: vms` or a finer mesh",
-                failure.advice,
-            )
-        return failure
 
     def accept(self) -> None:
         (step, found, size), before = self.solution, self._accepted
@@ -322,62 +300,6 @@ class FullSolver:
 
     def verdict(self) -> Verdict:
         return {}
-
-
-def _scheme_warnings(case: Case, problem: Problem) -> list[str]:
-    """A constraint is a mode of infinite frequency, which Newmark's scheme must not let grow."""
-    solid, model = case.solid, problem.model.solid
-    if case.time.steady or not (solid and model and model.pressures and solid.scheme == "newmark"):
-        return []
-    if solid.newmark.beta > 0.25 and 2 * solid.newmark.beta >= solid.newmark.gamma:
-        return []
-    return [
-        "With these values of solid.newmark, an incompressible solid's pressure swings from step to step, "
-        "and that may grow. Use `solid.scheme: bdf2`, or `solid.newmark: {gamma: 0.52, beta: 0.2601}`."
-    ]
-
-
-def _refuse_what_cannot_work(case: Case, problem: Problem) -> None:
-    if solid := problem.model.solid:
-        _refuse_confinement(case, solid, problem.parts["solid"])
-    if case.solid and case.solid.prestress and problem.enclosed:
-        raise case.error(
-            ("solid", "prestress"),
-            "the fluid is enclosed, so nothing sets its pressure at the start. Give one of its boundaries a "
-            "`pressure` or a `windkessel`, or remove this key.",
-        )
-    if problem.interface is None:
-        return
-    if len(problem.enclosed) > len(problem.rigid_chambers):
-        enclosed = "the fluid is enclosed: its velocity is prescribed on every boundary but the interface"
-        if case.coupling.method == "dirichlet_neumann":
-            raise case.error(
-                ("coupling", "method"),
-                f"dirichlet_neumann has no solution here, as {enclosed}. Prescribed there too, it would "
-                "break the conservation of volume and leave the pressure undetermined. Use `sqp`.",
-            )
-        if case.time.steady:
-            raise case.error(
-                ("time", "steady"),
-                f"a steady state is not determined, as {enclosed}, so its volume depends on its past. "
-                "Run it in time, or give a boundary a `pressure`.",
-            )
-    if case.coupling.regularization and case.coupling.sensitivities == "implicit":
-        raise case.error(
-            ("coupling", "sensitivities"), "a regularization needs dense sensitivities. Use `auto`."
-        )
-
-
-def _refuse_confinement(case: Case, solid: SolidModel, part: Part) -> None:
-    if len(solid.pressures) < len(solid.pieces):
-        return
-    for body in solid.region.pieces:
-        if not len(part.unheld(body)):
-            raise case.error(
-                ("solid", "poisson_ratio"),
-                f"the body at {position(body.points[0])} is incompressible and held all around, so nothing "
-                "sets its pressure. Leave a boundary free, or use a value below 0.5.",
-            )
 
 
 def check_case(case: Case, domain: Domain) -> dict[str, int]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Protocol, TypedDict
+from typing import Protocol, TypedDict, runtime_checkable
 
 import numpy as np
 from mpi4py import MPI
@@ -78,10 +78,13 @@ class StepPlanner(Protocol):
         """After a failure, shorten the substeps. False if they are at their shortest."""
 
 
+@runtime_checkable
 class Adaptive(Advancing, Protocol):
     """A solver that can choose its own steps."""
 
-    planner: StepPlanner
+    @property
+    def planner(self) -> StepPlanner | None:
+        """None unless the case sets `time.tolerance`."""
 
     def step_error(self) -> float:
         """That of the state which `try_step` found, over the tolerance."""

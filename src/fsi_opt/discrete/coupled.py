@@ -1,9 +1,8 @@
-"""A step's whole system F(x) = 0, constraints included, with its exact derivatives.
+"""A step's whole system F(x) = 0, constraints included, with its exact Jacobian.
 
-The iterations of `coupling` take short cuts to the same solution. Gradients and eigenmodes need F itself.
+The iterations of `coupling` take short cuts to the same solution. Eigenmodes need the Jacobian of F itself.
 """
 
-from dataclasses import fields
 from functools import cached_property
 
 import numpy as np
@@ -12,25 +11,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fsi_opt.algebra.complex_system import in_parts
 from fsi_opt.algebra.recycling import RecyclingGmres
-from fsi_opt.case.derivative import derivative
 from fsi_opt.discrete.jacobian import Map, operator, sparse_operator
 from fsi_opt.discrete.linearisation import Linearisation
-from fsi_opt.discrete.loads import amount
-from fsi_opt.discrete.point import CHARGING, Point, Step
+from fsi_opt.discrete.point import Step
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.errors import StepFailure
-from fsi_opt.model.bodies import BODY_ACCELERATION
-from fsi_opt.model.coefficients import Coefficients
-from fsi_opt.model.symbols import CHANGE, tangent
-from fsi_opt.model.windkessel import Windkessels, outlet_keys
-from fsi_opt.model.womersley import mode_amplitude_changes
 
-#: The keys that the spaces, the mesh's motion and the time schemes are built from.
-_BUILT_IN = ("mesh.", "time.step", "fluid.mesh_stiffening", "solid.newmark.", "solid.release_time")
-_BUILT_INTO_BODIES = (".centre", ".axis")
 _GMRES_TOLERANCE = 1e-11
-#: So small that a complex step of this size differentiates to round-off.
-_COMPLEX_STEP = 1e-100
 
 
 class CoupledEquations:
@@ -47,75 +34,9 @@ class CoupledEquations:
         self.free = scipy.sparse.block_diag(blocks, "csr")
         self.held = scipy.sparse.eye_array(problem.size, format="csr") - self.free
 
-    def residual(self, iterate: np.ndarray, step: Step) -> np.ndarray:
-        """F. The parameters are the step's."""
-        point, departure = step.at(iterate), iterate.copy()
-        for name in self._problem.parts:
-            self._problem.share(departure, name)[:] -= point.prescribed(name)
-        if self._problem.bodies:
-            self._problem.split(departure).bodies[:] -= step.body_data[0]
-        return np.asarray(self.free @ point.imbalance() + self.held @ departure)
-
     def linearise(self, iterate: np.ndarray, step: Step, exact: bool = True) -> "CoupledJacobian":
         """∂F/∂x. Unless `exact`, it leaves out all that acts through the mesh's motion."""
         return CoupledJacobian(self, Linearisation(step.at(iterate)), exact)
-
-    def derivative(self, iterate: np.ndarray, step: Step, parameter: str) -> np.ndarray:
-        """∂F/∂parameter, with the iterate and the past as they are."""
-        problem, point, case = self._problem, step.at(iterate), step.coefficients.case
-        for key in case.parameter_uses(parameter):
-            if key.startswith(_BUILT_IN) or ".fibres." in key or key.endswith(_BUILT_INTO_BODIES):
-                raise case.error(
-                    tuple(key.split(".")), f"the equations cannot be differentiated by '{parameter}' here."
-                )
-        changes = Coefficients(derivative(case, parameter))
-        changes.loads |= mode_amplitude_changes(case, parameter)
-        imbalance, prescribed = np.zeros((2, problem.size))
-        for name, part in problem.parts.items():
-            rates: dict[str, float | np.ndarray] = {**changes.constants, **part.loads(changes, step.instant)}
-            if part.lumped.spaces:
-                rates |= dict(zip(part.lumped.spaces, _outlet_changes(point, changes)[:, None], strict=True))
-            rates = {
-                symbol: rate for symbol, rate in rates.items() if problem.comm.allreduce(int(np.any(rate)))
-            }
-            terms = []
-            for term in part.model.terms:
-                written = part.assembly.written(term)
-                if read := [symbol for symbol in (*written.fields, *written.constants) if symbol in rates]:
-                    terms.append(tangent(term, {symbol: written.elements[symbol] for symbol in read}))
-            values = {
-                **point.values(name),
-                CHANGE: 0.0,
-                **{CHANGE + symbol: rate for symbol, rate in rates.items()},
-            }
-            local = part.assembly.vector(terms, part.unknowns)(values)
-            problem.share(imbalance, name)[:] = part.unknowns.halo.sum_to_owned(local)
-            problem.share(prescribed, name)[:] = part.boundary_values(changes.loads, step.instant)
-        flow = problem.split(prescribed).fluid
-        if problem.interface:
-            flow[problem.parts["fluid"].trace.dofs] = 0
-        if bodies := problem.bodies:
-            changed = Step(problem, changes, step.instant, step.rates)
-            (given, speeds, forces), q = changed.body_data, point.split.bodies
-            own = changed.mechanics.resistance(q, point.body_velocity, step.rates[BODY_ACCELERATION](q))
-            reactions = bodies.trace(problem.split(imbalance).fluid) @ point.body_modes
-            problem.split(imbalance).bodies[:] = own - forces + reactions
-            problem.split(prescribed).bodies[:] = given
-            flow[bodies.trace.dofs] = bodies.trace.transposed(point.body_modes @ speeds)
-        if problem.inlets:
-            flow[:] = problem.inlets.corrected(flow, point.mesh, changes.loads, step.instant)
-        return np.asarray(self.free @ imbalance - self.held @ prescribed)
-
-
-def _outlet_changes(point: Point, changes: Coefficients) -> np.ndarray:
-    """How fast each Windkessel's pressure changes, at its present flow."""
-    step, rates, shift = point.step, Windkessels.of(changes), 1j * _COMPLEX_STEP
-    moved = Windkessels(
-        *(getattr(step.windkessels, f.name) + shift * getattr(rates, f.name) for f in fields(rates))
-    )
-    distal = np.array([amount(changes.loads[key], step.instant) for key in outlet_keys(changes.case)])
-    capacitors = moved.capacitor(point.outflows, step.rates[CHARGING], step.distal_pressures + shift * distal)
-    return np.asarray(moved.pressure(capacitors, point.outflows).imag / _COMPLEX_STEP)
 
 
 class CoupledJacobian:

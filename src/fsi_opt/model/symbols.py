@@ -9,10 +9,7 @@ from ufl.core.expr import Expr
 from fsi_opt.case import nearest
 from fsi_opt.mesh.region import Region
 from fsi_opt.mesh.surface import Surface
-from fsi_opt.model.terms import Element, Pointwise, Symbols, Term, UnknownSymbol
-
-#: The prefix of the symbols that `tangent` adds.
-CHANGE = "change of "
+from fsi_opt.model.terms import Element, Pointwise, Term, UnknownSymbol
 
 
 def ufl_element(region: Region, element: Element) -> basix.ufl._ElementBase:
@@ -84,33 +81,3 @@ class Written:
         if element is None:
             return ufl.Constant(domain)
         return ufl.Coefficient(ufl.FunctionSpace(domain, ufl_element(self._region, element)))
-
-
-class _Shifted:
-    """Symbols of which some are moved by ε times their change."""
-
-    def __init__(self, symbols: Symbols, names: Mapping[str, Element | None]) -> None:
-        self._symbols, self._names = symbols, names
-        self.dimension, self.measure = symbols.dimension, symbols.measure
-        self.epsilon = ufl.variable(symbols[CHANGE])
-
-    def __getitem__(self, name: str) -> Expr:
-        symbol = self._symbols[name]
-        return symbol + self.epsilon * self._symbols[CHANGE + name] if name in self._names else symbol
-
-    def test(self, name: str) -> Expr:
-        return self._symbols.test(name)
-
-
-def tangent(term: Term, changed: Mapping[str, Element | None]) -> Term:
-    """The derivative of a term when each symbol NAME of `changed` changes at the rate CHANGE + NAME.
-
-    It also reads the constant CHANGE itself, which must be zero.
-    """
-
-    def form(s: Symbols) -> ufl.Form:
-        shifted = _Shifted(s, changed)
-        return ufl.diff(term.form(shifted), shifted.epsilon)
-
-    own = {CHANGE: None} | {CHANGE + name: element for name, element in changed.items()}
-    return Term(f"derivative of {term.name}", term.side, form, term.where, {**term.own, **own})

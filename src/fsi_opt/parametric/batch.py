@@ -147,7 +147,7 @@ class Batch:
                 self._latest
                 and self._latest[0].comm is comm
                 and self._latest[1] is job.case
-                and self._latest[0].can_take(case)
+                and self._latest[0].solver.can_take(case)
             ):
                 self._latest[0].start(case)
             else:

@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -17,14 +17,14 @@ from fsi_opt.errors import InputError, InvertedMesh
 from fsi_opt.mesh.domain import INTERFACE, Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.mesh.shapes import position
-from fsi_opt.parallel import Distributed, from_root, on_root, total
+from fsi_opt.parallel import Distributed, Layout, from_root, on_root, total
 from fsi_opt.remeshing import tuning
 from fsi_opt.remeshing.fluid_mesh import FluidMesh
 from fsi_opt.remeshing.quality import health, measure
 from fsi_opt.remeshing.state import REMESHINGS, MeshArrays, RemeshedState
 from fsi_opt.remeshing.walls import to_first_walls
 from fsi_opt.solver import FullSolver
-from fsi_opt.stepper import Grid, State
+from fsi_opt.stepper import Grid, State, StepPlanner, Verdict
 
 if TYPE_CHECKING:
     from fsi_opt.remeshing.joining import Renewal
@@ -37,12 +37,13 @@ _LARGE = 100_000
 
 
 class RemeshingSolver:
-    """A Remeshable Stepper. It is its present FullSolver in all that is not defined here.
+    """A Stepper that is Remeshable and Adaptive. Its present FullSolver, `solver`, takes the steps.
 
     A new mesh is made as a step begins, so that what is recorded of a step comes from the mesh that it was
     solved on. The solver that takes over has the deformed configuration as its fluid's reference.
     """
 
+    identity = ""
     solver: FullSolver
 
     def __init__(self, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
@@ -56,8 +57,39 @@ class RemeshingSolver:
         self._take(FullSolver(case, comm, self._domain), None)
         self._forget()
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "solver"), name)
+    @property
+    def unknowns(self) -> Mapping[str, int]:
+        return self.solver.unknowns
+
+    @property
+    def fingerprint(self) -> str:
+        return self.solver.fingerprint
+
+    @property
+    def layouts(self) -> Mapping[str, Layout]:
+        return self.solver.layouts
+
+    @property
+    def planner(self) -> StepPlanner | None:
+        return self.solver.planner
+
+    def step_error(self) -> float:
+        return self.solver.step_error()
+
+    def accept(self) -> None:
+        self.solver.accept()
+
+    def monitors(self) -> Mapping[str, float | None]:
+        return self.solver.monitors()
+
+    def grids(self) -> Mapping[str, Grid]:
+        return self.solver.grids()
+
+    def output_fields(self) -> Mapping[str, Mapping[str, Distributed]]:
+        return self.solver.output_fields()
+
+    def verdict(self) -> Verdict:
+        return self.solver.verdict()
 
     @property
     def remeshings(self) -> int:

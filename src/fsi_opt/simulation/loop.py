@@ -1,7 +1,6 @@
 """One run of a case."""
 
 import gc
-import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,12 +15,13 @@ from petsc4py import PETSc
 from fsi_opt import interrupts, timing
 from fsi_opt.case import Case
 from fsi_opt.case.table_ends import table_warnings
-from fsi_opt.errors import FsiError, InputError, SolverError, StepFailure, Stopped
+from fsi_opt.errors import FsiError, InputError, SolverError, Stopped
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
-from fsi_opt.remeshing.state import Remeshable, remeshings_of
+from fsi_opt.remeshing.state import Remeshable
 from fsi_opt.simulation import starting
+from fsi_opt.simulation.account import Account, explained
 from fsi_opt.simulation.periodicity import PeriodicityTest
 from fsi_opt.simulation.recorder import Recorder
 from fsi_opt.simulation.stopping import StopPoll
@@ -30,12 +30,8 @@ from fsi_opt.stepping.recovery import Effort, advance, finite_monitors, raise_lo
 from fsi_opt.store.files import WriteError
 from fsi_opt.store.folder import RunFolder, Start
 from fsi_opt.store.history import read_history
-from fsi_opt.store.provenance import Provenance
 from fsi_opt.store.result import Result
-from fsi_opt.store.summary import Status, Summary, findings, write_summary
-
-log = logging.getLogger("fsi_opt")
-_MOST_WARNINGS = 20
+from fsi_opt.store.summary import Status, write_summary
 
 #: Follows a run: a context that gives the callback for its steps.
 type Watcher = Callable[[Simulation], AbstractContextManager[Callable[[Simulation], object] | None]]
@@ -86,10 +82,7 @@ class Simulation:
         self.periodicity: PeriodicityTest | None = None
         self._should_stop = should_stop
         self._deadline = began + (float("inf") if max_wall_time is None else max_wall_time)
-        self._warnings: list[str] = []
-        self._setup_seconds = 0.0
-        self._profile: dict[str, float] = {}
-        self._counts: dict[str, int] = {}
+        self._account = Account(case, comm)
         self._claim = on_root(comm, lambda: RunFolder(self.folder, start))
         with ExitStack() as self._resources:
             if self._claim is not None:
@@ -98,9 +91,7 @@ class Simulation:
                 self._open(make_stepper, domain, start, start_from)
             self._resources = self._resources.pop_all()
         self._poll = StopPoll(comm, self._wants_to_stop)
-        self._setup_seconds = perf_counter() - began
-        self._earlier_loop_seconds = self._record.loop_seconds
-        timing.reset()
+        self._account.start_loop(perf_counter() - began, self._record)
 
     @property
     def steps(self) -> int:
@@ -148,12 +139,12 @@ class Simulation:
         if self.status != "running":
             return
         with self._failing_cleanly():
-            self._note_profile()
+            self._account.end_loop(self._record)
             self._output.write_last(self.time)
             verdict = self.stepper.verdict()
             self._pass_on_warnings()
             if self.periodicity and self._at_end() and not self.periodicity.is_met:
-                self._warn(self.periodicity.shortfall())
+                self._account.warn(self.periodicity.shortfall())
             self.status = "finished" if self._at_end() else "stopped"
             on_root(self.comm, lambda: self._write_summary(verdict))
         self._resources.close()
@@ -180,38 +171,19 @@ class Simulation:
     ) -> None:
         """Refuse whatever can be refused, the cheap things first, and only then touch the folder."""
         case, comm, claim = self.case, self.comm, self._claim
-        checkpoint = source = None
-        if start == "resume":
-            checkpoint = from_root(comm, lambda: starting.find_checkpoint(case, self.folder))
-        if checkpoint is None and start_from is not None:
-            target = None if start == "numbered" else self.folder
-            source = from_root(comm, lambda: starting.find_source(Path(start_from), target))
-
+        origin = starting.Origin(case, comm, self.folder, start, start_from)
         domain = on_root(comm, lambda: domain or load_domain(case))
         self.stepper = make_stepper(case, comm, domain)
-
-        def provenance() -> Provenance:
-            # A run that has its own checkpoint no longer needs the one that it started from.
-            known = checkpoint is None or (start_from is not None and starting.can_start_from(start_from))
-            state = starting.start_digest(start_from) if known else None
-            now = Provenance.of(case, domain, self.stepper.identity, state)
-            if checkpoint is not None:
-                starting.require_unchanged(case, now, self.folder)
-            return now
-
-        if checkpoint is None:
-            self._record = starting.begin(case, from_root(comm, provenance), self.stepper, source)
-        else:
-            self._record = starting.resume(from_root(comm, provenance), self.stepper, checkpoint)
+        self._record = origin.restore(self.stepper, domain)
         #: The accepted state's time or, in a steady case, its fraction of the loads.
         self._position = float(self.stepper.state().time)
         self._grid = starting.time_grid(case, self._record, self._position)
         for warning in table_warnings(case, self.time):
-            self._warn(warning)
+            self._account.warn(warning)
         self._output = Recorder(case, self.stepper, self._record)
         self._resources.callback(self._output.abandon)
-        if checkpoint is not None and (left_out := self._output.find_place(self.folder)):
-            self._warn(
+        if origin.checkpoint is not None and (left_out := self._output.find_place(self.folder)):
+            self._account.warn(
                 f"The history keeps the columns that it began with, so it lacks {', '.join(left_out)}."
             )
 
@@ -220,7 +192,7 @@ class Simulation:
             self._pass_on_warnings()
             # First, since it shows that the folder's other files are ours.
             on_root(comm, lambda: self._write_summary({}))
-            if checkpoint is None:
+            if origin.checkpoint is None:
                 on_root(comm, lambda: claim.clear() if claim else None)
             self._output.open(self.folder, claim, domain)
             if case.time.cycle and case.time.until_periodic:
@@ -228,7 +200,7 @@ class Simulation:
                 self.periodicity = PeriodicityTest(case, case.time.cycle, case.time.until_periodic, so_far)
             if self.steps == 0 and self._grid is not None:
                 self._output.write_fields(self.time)
-            if source is not None:
+            if origin.source is not None:
                 # Without this, resuming after an early kill would start from rest.
                 self._output.write_checkpoint()
 
@@ -263,14 +235,18 @@ class Simulation:
             self._pass_on_warnings()
             stepper.restore(last_good)
             self._output.write_last(self.time)
-            raise SolverError(self._explain(failure, target)) from failure
+            raise SolverError(
+                explained(failure, self._position, target, self._grid is None, self.folder)
+            ) from failure
         self._position, self.iterations = target, effort.iterations
         record.steps += 1
         record.iterations += effort.iterations
         record.retried_steps += effort.first_failure is not None
         self._pass_on_warnings()
-        if effort.substeps > 1 and self._grid is not None and len(self._warnings) < _MOST_WARNINGS:
-            self._warn(f"The step to t = {target:g} took {effort.substeps} substeps: {effort.first_failure}")
+        if effort.substeps > 1 and self._grid is not None and not self._account.is_full:
+            self._account.warn(
+                f"The step to t = {target:g} took {effort.substeps} substeps: {effort.first_failure}"
+            )
         with timing.section("output"):
             self._output.write_step(self.time, effort.iterations, self.monitors)
             if self.periodicity is not None:
@@ -280,44 +256,18 @@ class Simulation:
                 self._output.write_checkpoint()
         return True
 
-    def _explain(self, failure: FsiError, target: float) -> str:
-        steady_advice = ""
-        if self._grid is None:
-            what = f"The steady solve failed beyond {100 * self._position:.3g} % of the loads"
-            steady_advice = "A steady case has no time step: raise coupling.max_halvings, or run it in time."
-        else:
-            what = f"The step from t = {self._position:.9g} to t = {target:.9g} failed"
-        lines = [
-            f"{what}: {str(failure).rstrip('.')}.",
-            failure.advice if isinstance(failure, StepFailure) else "",
-            steady_advice,
-            f"The last good state is saved. Go on from it with --from {self.folder}, "
-            "or with --resume if only `coupling` keys change.",
-        ]
-        return "\n".join(line for line in lines if line)
-
-    def _note_profile(self) -> None:
-        self._profile = {"total": self._record.loop_seconds - self._earlier_loop_seconds, **timing.totals()}
-        self._counts = timing.counts()
-
     def _pass_on_warnings(self) -> None:
         for warning in self.stepper.warnings():
-            self._warn(warning)
-
-    def _warn(self, warning: str) -> None:
-        if len(self._warnings) < _MOST_WARNINGS:
-            self._warnings.append(warning)
-        if self.comm.rank == 0:
-            log.warning("%s", warning)
+            self._account.warn(warning)
 
     @contextmanager
     def _failing_cleanly(self) -> Iterator[None]:
         try:
             yield
         except WriteError as error:
-            explained = WriteError(f"{error} Any earlier checkpoint is intact: --resume goes on from it.")
-            self._fail(explained)
-            raise explained from error
+            failure = WriteError(f"{error} Any earlier checkpoint is intact: --resume goes on from it.")
+            self._fail(failure)
+            raise failure from error
         except BaseException as error:
             self._fail(error)
             raise
@@ -333,25 +283,8 @@ class Simulation:
         self._resources.close()
 
     def _write_summary(self, verdict: Verdict, message: str = "") -> None:
-        record, running = self._record, self.status == "running"
-        summary: Summary = {
-            "status": self.status,
-            "name": self.case.name,
-            "steps": record.steps,
-            "time": self.time,
-            "ranks": self.comm.size,
-            "unknowns": self.stepper.unknowns,
-            "mean_iterations": record.iterations / max(record.steps, 1),
-            "retried_steps": record.retried_steps,
-            "remeshings": remeshings_of(self.stepper),
-            "setup_seconds": self._setup_seconds,
-            "seconds_per_step": record.loop_seconds / max(record.steps, 1),
-            "profile": self._profile,
-            "counts": self._counts,
-            "warnings": self._warnings,
-            **findings({} if running else read_history(self.folder), self.case.time.cycle),
-            **verdict,
-        }
+        summary = self._account.summary(self.status, self.time, self._record, self.stepper, self.folder)
+        summary = {**summary, **verdict}
         if self.periodicity is not None:
             summary["periodic"] = self.periodicity.is_met
         if message:

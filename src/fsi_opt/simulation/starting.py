@@ -4,17 +4,57 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 from fsi_opt.case import Case
 from fsi_opt.errors import InputError
+from fsi_opt.mesh.domain import Domain
+from fsi_opt.parallel import from_root
 from fsi_opt.remeshing.state import REMESHINGS, Remeshable
 from fsi_opt.simulation.time_grid import TimeGrid
 from fsi_opt.stepper import Stepper
 from fsi_opt.store.checkpoint import CHECKPOINT, RunRecord, checkpoint_digest, read_checkpoint, read_record
+from fsi_opt.store.folder import Start
 from fsi_opt.store.inputs import stored_provenance
 from fsi_opt.store.provenance import Provenance, changes, listed
 from fsi_opt.store.summary import SUMMARY, read_summary
 
 log = logging.getLogger("fsi_opt")
+
+
+class Origin:
+    """Where one run starts. Collective. Construction refuses what it can without the mesh or the solver."""
+
+    def __init__(
+        self, case: Case, comm: MPI.Comm, folder: Path, start: Start, start_from: Path | None
+    ) -> None:
+        self._case, self._comm, self._folder, self._start_from = case, comm, folder, start_from
+        #: The run's own checkpoint, if it resumes; or else that of the run which --from names.
+        self.checkpoint = (
+            from_root(comm, lambda: find_checkpoint(case, folder)) if start == "resume" else None
+        )
+        self.source: Path | None = None
+        if self.checkpoint is None and start_from is not None:
+            target = None if start == "numbered" else folder
+            self.source = from_root(comm, lambda: find_source(Path(start_from), target))
+
+    def restore(self, stepper: Stepper, domain: Domain | None) -> RunRecord:
+        """Put the stepper there, and return the run's record so far. Rank 0 alone needs the domain."""
+        now = from_root(self._comm, lambda: self._provenance(stepper, domain))
+        if self.checkpoint is None:
+            return begin(self._case, now, stepper, self.source)
+        record, state = read_checkpoint(self.checkpoint, stepper)
+        stepper.restore(state)
+        return replace(record, provenance=replace(now, start=record.provenance.start))
+
+    def _provenance(self, stepper: Stepper, domain: Domain | None) -> Provenance:
+        run = self._start_from
+        # A run that has its own checkpoint no longer needs the one that it started from.
+        known = self.checkpoint is None or (run is not None and can_start_from(run))
+        now = Provenance.of(self._case, domain, stepper.identity, start_digest(run) if known else None)
+        if self.checkpoint is not None:
+            require_unchanged(self._case, now, self._folder)
+        return now
 
 
 def find_checkpoint(case: Case, folder: Path) -> Path | None:
@@ -58,13 +98,6 @@ def can_start_from(run: Path) -> bool:
 def start_digest(run: Path | None) -> str:
     """Identifies the state that --from names; empty without one."""
     return "" if run is None else checkpoint_digest(find_source(run, None))
-
-
-def resume(now: Provenance, stepper: Stepper, checkpoint: Path) -> RunRecord:
-    """Put the stepper where its run left off. Collective."""
-    record, state = read_checkpoint(checkpoint, stepper)
-    stepper.restore(state)
-    return replace(record, provenance=replace(now, start=record.provenance.start))
 
 
 def begin(case: Case, now: Provenance, stepper: Stepper, source: Path | None) -> RunRecord:

@@ -5,10 +5,9 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import cast
 
 from fsi_opt.errors import StepFailure, Unsolvable
-from fsi_opt.stepper import Adaptive, Advancing, Stepper
+from fsi_opt.stepper import Adaptive, Advancing, Stepper, StepPlanner
 from fsi_opt.timing import count
 
 log = logging.getLogger("fsi_opt")
@@ -47,25 +46,27 @@ def advance(stepper: Advancing, start: float, end: float, halvings: int, effort:
     A stepper that has a planner takes that one's substeps. After a StepFailure the stepper may be part of the
     way there.
     """
-    if getattr(stepper, "planner", None) is None:
-        _advance(stepper, start, end, halvings, effort)
+    if isinstance(stepper, Adaptive) and stepper.planner:
+        _advance_adaptively(stepper, stepper.planner, start, end, effort)
     else:
-        _advance_adaptively(cast(Adaptive, stepper), start, end, effort)
+        _advance(stepper, start, end, halvings, effort)
 
 
-def _advance_adaptively(stepper: Adaptive, start: float, end: float, effort: Effort) -> None:
+def _advance_adaptively(
+    stepper: Adaptive, planner: StepPlanner, start: float, end: float, effort: Effort
+) -> None:
     done = Fraction(0)
     while done < 1:
-        reached = done + Fraction(1, stepper.planner.parts)
+        reached = done + Fraction(1, planner.parts)
         time = end if reached == 1 else start + float(reached) * (end - start)
         try:
             effort.iterations += stepper.try_step(time)
         except StepFailure as failure:
             effort.retry(failure, f"The step to t = {time:g}", "a shorter one")
-            if stepper.planner.refine(done):
+            if planner.refine(done):
                 continue
             effort.iterations += stepper.try_step(time, fresh=True)
-        if stepper.planner.judge(stepper.step_error(), done):
+        if planner.judge(stepper.step_error(), done):
             stepper.accept()
             done = reached
         count("substeps" if done == reached else "rejected substeps")
