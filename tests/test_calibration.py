@@ -137,6 +137,13 @@ def test_without_a_flow_the_resistances_cannot_be_separated(tmp_path, columns, u
     assert 1 / point["R1"] + 1 / point["R2"] == pytest.approx(1 / 2.6 + 1 / 2.2, rel=0.02)
 
 
+@pytest.mark.parametrize("factor", [1 / 133.3, 1000, -1])
+def test_data_in_other_units_are_no_fit(tmp_path, factor):
+    data = noisy(tmp_path / "data.csv", {"p": factor * lumped(**TRUTH)["p"]}, "p")
+    _, result, _ = searched(tmp_path, fork(), Calibration(Measurements(data), {}, Options()), BOUNDS, lumped)
+    assert "Check their units" in result["failure"] and not result["warnings"]
+
+
 def test_one_value_of_a_steady_case_needs_its_noise_to_be_given(tmp_path):
     (tmp_path / "data.csv").write_text("tip_dx\n0.005\n")
     arguments = bar(tmp_path), tmp_path / "data.csv", {"E": (500, 2000)}
@@ -144,6 +151,8 @@ def test_one_value_of_a_steady_case_needs_its_noise_to_be_given(tmp_path):
     assert bare["parameters"]["E"] == pytest.approx(800, rel=1e-3) and bare["standard_errors"] == {"E": None}
     told = fsi_opt.calibrate(*arguments, tmp_path / "told", noise={"tip_dx": 5e-5})
     assert told["standard_errors"]["E"] == pytest.approx(8, rel=0.02)
+    page = (tmp_path / "told" / "report.html").read_text()
+    assert "tip_dx: 1 values" in page and fsi_opt.write_report(tmp_path / "told").read_text() == page
 
 
 @pytest.mark.long

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from searches import bar
 from toy_stepper import CASE, TOY
 
 from fsi_opt.case import bundled_cases, load_case
@@ -101,3 +102,11 @@ def test_wall_times():
     for text in ("-1", "nan", "soon", "1:30"):
         with pytest.raises(InputError, match="not a duration"):
             parse_wall_time(text)
+
+
+def test_check_warns_once_and_doubts_the_units(tmp_path, cli):
+    bar(tmp_path)
+    with (tmp_path / "bar.geo").open("a") as file:
+        file.write('Warning("Mind the fillet");\n')
+    said = cli("check", "bar.yaml", "--plot", "--set", "output.probes.tip=[0.002, 0]").stderr
+    assert said.count("Mind the fillet") == 1 and "set mesh.scale" in said

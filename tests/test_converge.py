@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from searches import bar
 from test_shapes import make_case, volume
 
 import fsi_opt
@@ -87,6 +88,18 @@ def test_the_estimates_are_near_the_true_errors(tmp_path):
     assert (tmp_path / "out/runs/mesh-3/history.csv").stat().st_mtime_ns == written
     with pytest.raises(InputError, match=r"fluid.viscosity: was 0.1"):
         fsi_opt.converge(case.with_overrides(["fluid.viscosity=1"]), tmp_path / "out", resume=True)
+
+
+def test_a_solids_peak_stress_is_estimated_too(tmp_path):
+    found = fsi_opt.converge(bar(tmp_path), tmp_path / "out", levels=2)["quantities"]["max_von_mises"]
+    assert found["extrapolated"] == pytest.approx(2, rel=0.01)
+    with pytest.raises(InputError, match=r"holds runs.*runs/base"):
+        fsi_opt.write_report(tmp_path / "out")
+
+
+def test_cycles_that_have_not_settled_are_noted(tmp_path):
+    study = fsi_opt.converge(vortex(tmp_path, end=0.4, period=0.2), tmp_path / "out", only="step", levels=2)
+    assert "last two cycles differ" in study["notes"][0]
 
 
 def test_what_cannot_be_done_is_refused_before_any_run(tmp_path, monkeypatch):

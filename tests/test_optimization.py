@@ -12,6 +12,7 @@ from mpi4py import MPI
 from searches import FORK, bar, fork, searched
 
 import fsi_opt
+from fsi_opt.analysis.objective import Objective
 from fsi_opt.analysis.optimization import Optimization
 from fsi_opt.analysis.requirements import Requirements
 from fsi_opt.analysis.search.goal import Options
@@ -111,7 +112,9 @@ def test_the_lightest_bar_is_confirmed_on_a_new_mesh(tmp_path, method):
     first, check = (fsi_opt.Result(tmp_path / "out" / run).summary for run in ("runs/0001", found["run"]))
     assert check["unknowns"]["solid"] < first["unknowns"]["solid"]
     assert fsi_opt.load_case(tmp_path / "out" / "optimum.yaml").mesh.options["L"] == 1.5
-    assert "The outline at the start" in (tmp_path / "out" / "report.html").read_text()
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "The outline at the start" in page and "<title>Optimum of bar" in page
+    assert fsi_opt.write_report(tmp_path / "out").read_text() == page
 
 
 def test_a_constraint_that_no_point_meets_is_a_failure(tmp_path):
@@ -121,6 +124,33 @@ def test_a_constraint_that_no_point_meets_is_a_failure(tmp_path):
         )
     stored = json.loads((tmp_path / "out" / "optimum.json").read_text())
     assert stored["status"] == "failed" and stored["parameters"] == {"E": 700}
+
+
+def test_a_constraint_that_held_the_search_back_is_named_if_the_check_leaves_room(tmp_path, monkeypatch):
+    outcome = Runs._outcome
+
+    def with_a_meshes_error(self, point, history):
+        return [outcome(self, point, history)[0] * (0.985 if self.stage == "check" else 1)]
+
+    monkeypatch.setattr(Runs, "_outcome", with_a_meshes_error)
+    found = fsi_opt.optimize(
+        bar(tmp_path), {"H": (0.2, 0.8)}, tmp_path / "out", **SOFTEST | {"minimize": "H"}
+    )
+    assert found["constraints"][0]["active"] and "gives 0.004925, which leaves" in found["warnings"][0]
+
+
+def test_a_column_that_a_model_lacks_is_blamed_on_it():
+    with pytest.raises(InputError, match="`hyper` model computes no stress"):
+        Objective("peak(max_von_mises)", fork()).require(["time", "A_dy"])
+
+
+def test_a_noisy_search_beyond_a_constraint_ends_soon(tmp_path):
+    def history(R1, R2, E):
+        return constant(a=R1 + R2, b=(1 + R1 + (R2 - 2) ** 2) * (1 + 1e-6 * np.sin(1e9 * R2)))
+
+    point, result, journal = optimum(tmp_path, "differences", history, "-final(a)", "final(b) <= 0.1")
+    assert result["failure"] and point == pytest.approx({"R1": 0.5, "R2": 2}, abs=0.02)
+    assert len(journal.used) < 150
 
 
 def test_a_failed_check_moves_a_bound(tmp_path, monkeypatch):
@@ -203,6 +233,7 @@ def test_anothers_files_are_not_replaced(tmp_path):
         ({"E": (0, 1)}, {}, r"(?s)the bound 0 gives no valid case.*young_modulus"),
         ({"h": (0.2, 0.4)}, {}, "is not a shape"),
         ({"E": (1, 2)}, {"minimize": "final(tip_x)"}, "no column 'tip_x'. Did you mean"),
+        ({"E": (1, 2)}, {"minimize": "average(tawss)"}, "map in cycle.xdmf"),
         ({"E": (1, 2)}, {"subject_to": "final(tip_dx)"}, "compare two values"),
         ({"E": (1, 2)}, {"subject_to": ()}, "reads a run's history"),
         ({"E": (1, 2)}, {"maximize": "E"}, "Give one objective"),

@@ -14,8 +14,10 @@ from matplotlib.image import imread
 from stepping import flag_case
 
 import fsi_opt
+from fsi_opt.parametric.sweep_table import _worth_drawing
 from fsi_opt.report import histories, isolation
 from fsi_opt.report.mesh_legend import mesh_legend
+from fsi_opt.report.run_page import _describe
 
 NAME = "<b>a&b</b>"
 #: Markup, a formula, a hidden legend label and a path, all in one.
@@ -195,6 +197,29 @@ def test_bad_input_is_refused_and_nothing_is_written(without_fields, monkeypatch
     with pytest.raises(fsi_opt.InputError, match=message):
         fsi_opt.write_report(source, **options)
     assert before == {path: path.read_bytes() for path in without_fields.parent.rglob("*") if path.is_file()}
+
+
+def test_a_sweeps_plot_keeps_the_columns_that_tell_most():
+    sizes = {
+        "A_dx": 1,
+        "A_dy": 9,
+        "A_ux": 2,
+        "A_uy": 3,
+        "w_fx": 5,
+        "w_fy": 1,
+        "w_mz": 7,
+        "in_pressure": 4,
+        "out_pressure": 2,
+    }
+    extremes = {name: size * np.array([[0.0, 1], [0, 2]]) for name, size in sizes.items()}
+    extremes["in_flow_rate"] = np.array([[0.0, 1], [0, 1]])
+    assert _worth_drawing(extremes, has_statistics=True) == ["A_dy", "w_fx", "in_pressure", "out_pressure"]
+    assert {*_worth_drawing(extremes, has_statistics=False)} == {*sizes}
+
+
+def test_the_first_sentence_names_rigid_bodies():
+    case = flag_case({"bodies": {"hub": {"boundary": "cylinder", "motion": {"y": "t"}}}})
+    assert ") and a rigid body (hub) on the mesh" in _describe(case)
 
 
 def test_a_spectrum_peaks_at_a_sine_with_its_amplitude():

@@ -21,8 +21,8 @@ from fsi_opt.analysis.uncertainty import Uncertainty
 from fsi_opt.case import Case, nearest
 from fsi_opt.errors import InputError
 from fsi_opt.parametric.batch import Point
-from fsi_opt.report.optimum_page import Curve
 from fsi_opt.store.columns import History
+from fsi_opt.store.search_files import Curve
 
 #: A model is first run at this many points for each parameter, since a misfit may have several minima.
 _SURVEY_POINTS = 2
@@ -36,6 +36,8 @@ _NO_GAIN, _WIDE = 0.05, 0.05
 _SMALL_MOVE = 3.0
 #: Residuals that follow each other this closely show a flaw in the case, unless they are this small.
 _SYSTEMATIC, _NEGLIGIBLE = 0.5, 2e-3
+#: Residuals above this share of the data themselves are no fit at all.
+_NO_FIT = 0.9
 
 
 class Calibration:
@@ -237,7 +239,26 @@ class Calibration:
             "data": str(self._table.path),
             "start": self._start,
         }
+        misfits = data.rms(residuals) / data.sizes
+        systematic = np.array(
+            [uncertainty.serial_correlation(residuals[part]) > _SYSTEMATIC for part in data.parts]
+        )
+        if ((data.rms(residuals) > _NO_FIT * data.rms(data.values)) & (systematic | (misfits > 1))).all():
+            # Standard errors and bounds say nothing then.
+            return result | {"warnings": [], "failure": self._no_fit(measures)}
         return result | {"warnings": [*self._doubts(result, unit, residuals, has_errors)]}
+
+    def _no_fit(self, measures: np.ndarray) -> str:
+        sizes = zip(
+            self._data.series, self._data.rms(self._data.values), self._data.rms(measures), strict=True
+        )
+        found = "; ".join(
+            f"{name} is about {given:.3g} in the data, and {run:.3g} in the run" for name, given, run in sizes
+        )
+        return (
+            f"No values within the bounds come near the data: {found}. "
+            "Check their units and signs, and the bounds."
+        )
 
     def _doubts(
         self, result: Mapping[str, Any], unit: np.ndarray, residuals: np.ndarray, has_errors: bool

@@ -25,6 +25,7 @@ from fsi_opt.store.folder import OutputFolder, RunFolder, Start, holds_run
 from fsi_opt.store.hdf5 import FORMAT_VERSION
 from fsi_opt.store.inputs import CASE, stored_provenance
 from fsi_opt.store.provenance import changes, listed
+from fsi_opt.store.summary import Summary, read_summary
 
 log = logging.getLogger("fsi_opt")
 
@@ -35,6 +36,8 @@ _KIND = "convergence"
 _PARTS = {"step": (2, 4), "mesh": (2, 3)}
 #: Unless it is asked for, the finest mesh is left out if it has more unknowns than this.
 _MOST_UNKNOWNS = 250_000
+#: Cycles that differ by more than this have not settled.
+_SETTLED = 1e-3
 _NO_FIELDS = {"output.fields_every": 0, "output.maps": False}
 
 #: What docs/converge.md describes.
@@ -243,6 +246,7 @@ def _conclude(
     ]
     notes = [*notes, *(f"The run {level.description} failed. {why}" for level, why in failures.items())]
     finished = {level: folder / _RUNS / level.name for level in planned if level not in failures}
+    notes += _unsettled(read_summary(finished[planned[0]]))
     study = study | {
         "status": "failed" if failures else "finished",
         "folder": str(folder),
@@ -252,6 +256,22 @@ def _conclude(
     study["quantities"] = errors_by_column(case, finished, {level.source for level in planned} - {""})
     _write(folder, study)
     return study
+
+
+def _unsettled(summary: Summary) -> list[str]:
+    """The note for a run in cycles that has not yet forgotten its start."""
+    by_cycle = summary.get("cycle_changes")
+    if by_cycle is None or (by_cycle and by_cycle[-1] <= _SETTLED):
+        return []
+    found = (
+        f"The last two cycles differ by {100 * by_cycle[-1]:.2g} %"
+        if by_cycle
+        else "The run has fewer than two cycles"
+    )
+    return [
+        f"{found}, so its start still shows in these values, and that error is not counted. "
+        "Set a later time.end, or time.until_periodic."
+    ]
 
 
 def require_finished(study: Study) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsi_opt.analysis.richardson import Orders, estimate
 from fsi_opt.case import Case
-from fsi_opt.store.columns import ENERGIES, monitored, round_off
+from fsi_opt.store.columns import ENERGIES, monitored, round_off, with_stress
 from fsi_opt.store.result import read_results
 
 #: The observed orders that count as asymptotic. Corners slow the mesh's down, and a force can have twice
@@ -40,7 +40,7 @@ def errors_by_column(case: Case, runs: Mapping[Level, Path], sources: Collection
     """Each column's entry in converge.json. `runs` have finished, and the first is the case's own."""
     results = {level: read_results(folder) for level, folder in runs.items()}
     history = next(iter(results.values()))[1]
-    columns = monitored(history) or [name for name in ENERGIES if name in history]
+    columns = [name for name in ENERGIES if name in history and not monitored(history)] + with_stress(history)
     zeros = set.intersection(*(round_off(each) for _, each in results.values()))
     found = {}
     for name in columns:

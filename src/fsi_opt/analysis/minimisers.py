@@ -17,6 +17,8 @@ _FIRST_STEP = 0.25
 #: The step for differences of the formulas, which have no noise.
 _FORMULA_STEP = 1e-6
 _MOST_ITERATIONS = 500
+#: A method gives up if the best point breaks a constraint, and stays the same for about so many steps.
+_PATIENCE = 4
 #: COBYQA's last point lies within so many tolerances of where it came to rest.
 _AT_REST = 2.5
 
@@ -33,6 +35,10 @@ class Programme(NamedTuple):
 
 class _Enough(Exception):
     """Ends an optimiser from within."""
+
+
+class _Stalled(Exception):
+    """Ends one method, after which another may go on."""
 
 
 class Minimiser:
@@ -108,17 +114,23 @@ class Minimiser:
     ) -> np.ndarray:
         """Returns the last point that the method asked for, which is near where it came to rest."""
         scales, least = self._spreads(), np.where(self._programme.equalities, 0.0, -np.inf)
-        path: list[np.ndarray] = []
+        path, nearest = list[np.ndarray](), [start]
 
         def objective(unit: np.ndarray) -> float:
             path.append(unit.copy())
+            # If no point meets the constraints, the methods may go round in circles.
+            if len(path) % (2 * _PATIENCE * (len(start) + 1)) == 0:
+                nearest.append(self.best().unit)
+                if self._has_stalled(nearest[-2:]):
+                    raise _Stalled
             return float(values(unit)[0] / scales[0])
 
         constraint = NonlinearConstraint(lambda unit: (values(unit) / scales)[1:], least, 0.0)
         constraints = [constraint] * bool(len(least))
-        minimize(
-            objective, start, method=method, bounds=self._bounds, constraints=constraints, options=options
-        )
+        with suppress(_Stalled):
+            minimize(
+                objective, start, method=method, bounds=self._bounds, constraints=constraints, options=options
+            )
         self._exhausted = len(path) >= _MOST_ITERATIONS * len(start)
         return path[-1]
 
@@ -148,7 +160,7 @@ class Minimiser:
         self.cobyqa(self.best().unit, min(radius, 20 * self._tolerance + 0.02))
 
     def _slsqp(self, start: np.ndarray, radius: float) -> bool:
-        equalities, path = self._programme.equalities, [start]
+        equalities, path, nearest = self._programme.equalities, [start], list[np.ndarray]()
         known = {start.tobytes(): self._derivatives(start)}
         # Its first step is the gradient itself.
         scales = np.linalg.norm(known[start.tobytes()], axis=1) / radius
@@ -165,6 +177,9 @@ class Minimiser:
                 at_rest = moves[-1] < self._tolerance / 20 or moves.max() < self._tolerance
                 if len(moves) == 2 and at_rest and self._is_feasible(unit):
                     raise _Enough
+                nearest.append(self.best().unit)
+                if len(nearest) >= _PATIENCE and self._has_stalled(nearest[-_PATIENCE:]):
+                    raise SolverError("SLSQP comes no nearer to meeting the constraints.")
                 known[unit.tobytes()] = self._derivatives(unit)
             return np.asarray(known[unit.tobytes()] / scales[:, None])
 
@@ -187,6 +202,10 @@ class Minimiser:
             options={"ftol": 0.01 * self._tolerance**2, "maxiter": _MOST_ITERATIONS},
         )
         return bool(found.success) and self._is_feasible(self.best().unit)
+
+    def _has_stalled(self, bests: Sequence[np.ndarray]) -> bool:
+        """Whether these successive best points stay in one place, which breaks a constraint."""
+        return bool(np.ptp(bests, axis=0).max() < self._tolerance) and not self._is_feasible(bests[-1])
 
     def _is_feasible(self, unit: np.ndarray) -> bool:
         excess, measures = self._values(unit)[1:], self._response.at(unit)

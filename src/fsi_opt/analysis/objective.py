@@ -13,10 +13,11 @@ from fsi_opt.case.functions import FUNCTIONS
 from fsi_opt.case.syntax import Node, parse
 from fsi_opt.case.text import nearest, shown, tidy
 from fsi_opt.errors import InputError, SolverError
-from fsi_opt.store.columns import History
+from fsi_opt.store.columns import FULL_ORDER_ONLY, History
 
 #: A window may overrun the history by this share of a step, which rounding can cause.
 _OVERRUN = 1e-6
+_MAPS = ("wss", "tawss", "osi", "rrt")
 
 
 class Linearised(NamedTuple):
@@ -85,7 +86,7 @@ class Objective:
                 raise InputError(
                     f"The objective {shown(self.text)}: the history has no column {shown(name)}."
                     f"{nearest(name, [*known, *self.case.parameters])} Its columns are: {', '.join(known)}. "
-                    "The keys output.probes, output.forces and output.flows add others."
+                    + _how_to_get(name)
                 )
 
     def __call__(self, history: History, case: Case | None = None) -> float:
@@ -195,6 +196,20 @@ class Objective:
 
     def __repr__(self) -> str:
         return f"Objective({self.text!r})"
+
+
+def _how_to_get(column: str) -> str:
+    if column in FULL_ORDER_ONLY:
+        return (
+            "A `hyper` model computes no stress and no energies, so leave out --model if it is given. "
+            "A full run has those of the sides that its case has."
+        )
+    if column in _MAPS or "shear" in column.lower():
+        return (
+            "Wall shear is a map in cycle.xdmf, which an objective cannot read. The nearest column is the "
+            "force along a wall, from output.forces."
+        )
+    return "The keys output.probes, output.forces and output.flows add others."
 
 
 def _reduces(node: Node) -> bool:

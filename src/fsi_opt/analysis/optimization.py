@@ -16,8 +16,8 @@ from fsi_opt.analysis.search.response import Response
 from fsi_opt.case import Case, nearest
 from fsi_opt.errors import InputError, SolverError
 from fsi_opt.parametric.batch import Point
-from fsi_opt.report.optimum_page import Curve
 from fsi_opt.store.columns import History
+from fsi_opt.store.search_files import Curve
 
 type Method = Literal["auto", "adjoint", "differences", "derivative-free"]
 
@@ -64,6 +64,8 @@ class Optimization:
         #: How far inside each constraint the search aims, after a check has found it broken.
         self._margins = np.zeros(len(self._needs.constraints))
         self._has_judged = False
+        #: For each optimum that was checked, the constraints that held the search back there.
+        self._binding: dict[bytes, np.ndarray] = {}
         #: The first point with its value, and the extent of the measures and of the excesses over all points.
         self._start: dict[str, Any] = {}
         self._extremes: list[np.ndarray] = []
@@ -156,6 +158,9 @@ class Optimization:
         excesses = self._needs.excesses(sides)
         return np.asarray(np.where(self._needs.equalities, np.abs(excesses), excesses) > self._slack(sides))
 
+    def _at_limit(self, sides: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(self._needs.excesses(sides)) <= 10 * self._slack(sides) + 2 * self._margins)
+
     def judge(self, response: Response, found: Found, full: np.ndarray) -> Verdict:
         """Each measure is judged, not the objective: the square of a misfit would hide a model's error."""
         predicted, point = response.known(found.unit), response.space.point(found.unit)
@@ -163,6 +168,7 @@ class Optimization:
         scales = np.maximum(np.maximum(np.abs(full), _LEAST_SCALE * extents), np.finfo(float).tiny)
         differences = np.minimum(np.abs(full - predicted) / scales, 1e6)
         expected, actual = (self._needs.sides(measures, point) for measures in (predicted, full))
+        self._binding[found.unit.tobytes()] = self._at_limit(expected)
         # A constraint that both meet with room to spare has no say in where the optimum lies.
         room = -np.maximum(self._needs.excesses(expected), self._needs.excesses(actual))
         deciding = self._needs.equalities | (room <= 10 * self._slack(actual) + 2 * self._margins)
@@ -181,17 +187,22 @@ class Optimization:
     def result(self, response: Response, unit: np.ndarray) -> dict[str, Any]:
         measures = response.known(unit)
         sides = self._needs.sides(measures, response.space.point(unit))
-        near = np.abs(self._needs.excesses(sides)) <= 10 * self._slack(sides) + 2 * self._margins
+        at_limit = self._at_limit(sides)
+        active = at_limit | self._binding.get(unit.tobytes(), False)
         constraints = [
-            {"constraint": str(each), "left": left, "right": right, "met": not broken, "active": active}
-            for each, left, right, broken, active in zip(
+            {"constraint": str(each), "left": left, "right": right, "met": not broken, "active": is_active}
+            for each, left, right, broken, is_active in zip(
                 self._needs.constraints,
-                *(array.tolist() for array in (sides[1::2], sides[2::2], self._broken(sides), near)),
+                *(array.tolist() for array in (sides[1::2], sides[2::2], self._broken(sides), active)),
                 strict=True,
             )
         ]
         unmet = [str(each["constraint"]) for each in constraints if not each["met"]]
-        warnings = []
+        warnings = [
+            f"{each['constraint']} held the search back, but the full run gives {each['left']:.5g}, which "
+            "leaves some room. With a smaller --agreement the search goes on to use it."
+            for each in compress(constraints, active & ~at_limit & ~self._broken(sides))
+        ]
         if len(response.seen) > 1 and not np.ptp(self._extremes, axis=0)[: len(measures)].any():
             warnings.append("No run differed from another in what the objective and the constraints read.")
         return {

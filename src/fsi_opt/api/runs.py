@@ -160,7 +160,7 @@ def write_report(
     animate: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Path:
-    """`fsi-opt report`: the page of a run or of a model file. Returns the page's path."""
+    """`fsi-opt report`: the page of a run, a search or a model file. Returns the page's path."""
     from fsi_opt.report import pages
 
     return pages.write_report(

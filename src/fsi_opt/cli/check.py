@@ -10,12 +10,13 @@ import typer
 from fsi_opt.cli import ranks, terminal
 from fsi_opt.cli.options import CaseFile, Overrides, read_case
 from fsi_opt.errors import InputError
+from fsi_opt.logs import without_repeats
 
 if TYPE_CHECKING:
     from fsi_opt.case import Case
     from fsi_opt.mesh.domain import Domain
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("fsi_opt")
 
 
 def check(
@@ -38,6 +39,7 @@ def check(
     # Every rank imports the solver, because PETSc starts on import and waits for them all.
     from fsi_opt.case.table_ends import table_warnings
     from fsi_opt.mesh.load import load_domain
+    from fsi_opt.mesh.probes import scale_warnings
     from fsi_opt.parallel import on_root
     from fsi_opt.solver import check_case
 
@@ -46,8 +48,11 @@ def check(
             _plot(case, picture or Path(f"{case_file.stem}-mesh.png"))
         domain = load_domain(case)
         _describe(case, domain, check_case(case, domain))
+        for warning in scale_warnings(case, domain):
+            log.warning("%s", warning)
 
-    on_root(comm, examine)
+    with without_repeats():  # The picture reads the mesh too.
+        on_root(comm, examine)
     for warning in table_warnings(case):
         log.warning("%s", warning)
     print(f"{case_file} is ready to run.")

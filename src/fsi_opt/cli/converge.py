@@ -86,10 +86,10 @@ def _print(study: Mapping[str, Any], file: str) -> None:
 
 
 def _entries(quantities: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Of a column that oscillates steadily, its wave; of any other, its final value and its peak."""
+    """Of a column that oscillates steadily, its wave; of any other, its final value, peak and average."""
     for name, entry in quantities.items():
         if "amplitude" not in entry and "value" in entry:
             yield name, entry
-        for key in ("average", "amplitude", "frequency") if "amplitude" in entry else ("peak",):
+        for key in ("average", "amplitude", "frequency") if "amplitude" in entry else ("peak", "average"):
             if key in entry and (key != "peak" or entry[key]["value"] != abs(entry.get("value", 0))):
                 yield f"{name} {key}", entry[key]

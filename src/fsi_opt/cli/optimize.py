@@ -185,7 +185,7 @@ def _progress(simulation: "Simulation") -> Iterator[Callable[["Simulation"], Non
 
 
 def _print(result: dict[str, Any], as_json: bool) -> None:
-    from fsi_opt.report.optimum_page import optimum_tables
+    from fsi_opt.report.optimum_page import is_corrected, optimum_tables
 
     if as_json:
         print(json.dumps(result, indent=2))
@@ -203,6 +203,7 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
         print(f"The data cannot separate {', '.join(group[:-1])} and {group[-1]}.")
     if check := {each["run"]: each for each in result["checks"] if each["of"] != "full"}.get(result["run"]):
         predictor = "the model" if result["model"] else "the deformed mesh"
+        predictor += ", once that was corrected by the check before" * is_corrected(result, check)
         worst = 100 * max(check["differences"].values())
         # No difference is left if the last search has started from that run's own mesh.
         found = f"is within {worst:.2g} % of {predictor}" if worst > 1e-4 else "confirms it"

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 def report(
     source: Annotated[
         Path,
-        typer.Argument(metavar="RUN", help="A run's folder, or a model file.", show_default=False),
+        typer.Argument(
+            metavar="RUN", help="A run's or a search's folder, or a model file.", show_default=False
+        ),
     ],
     reference: Annotated[
         Path | None, typer.Argument(metavar="[REFERENCE]", help="Another run, to overlay with RUN.")

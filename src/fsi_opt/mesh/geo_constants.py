@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # The process that meshes imports this module, and should start quickly.
     from fsi_opt.case import Case
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("fsi_opt")
 
 type Constants = Mapping[str, str | list[float]]
 

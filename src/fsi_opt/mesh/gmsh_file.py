@@ -21,7 +21,7 @@ from fsi_opt.mesh.geo_constants import Constants
 from fsi_opt.mesh.gmsh_model import current_mesh, generate, gmsh_session
 from fsi_opt.mesh.shapes import DIMENSION
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("fsi_opt")
 
 _MOST_WARNINGS = 10
 _HEADER = re.compile(rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d)\S*\s+(\d))", re.DOTALL)

@@ -17,7 +17,7 @@ from fsi_opt.mesh.contents import NODE_COUNTS, Block, Contents, from_vtk_order
 from fsi_opt.mesh.inp_cards import Card, fields, read_cards
 from fsi_opt.mesh.shapes import DIMENSION, SHAPE
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("fsi_opt")
 
 #: By dimension, the names of the element types. The number that follows counts the nodes.
 _TYPES = {

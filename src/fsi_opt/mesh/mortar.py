@@ -21,7 +21,7 @@ from fsi_opt.mesh.probes import pull_back
 from fsi_opt.mesh.shapes import VERTEX_COUNT, node_corners, position
 from fsi_opt.mesh.surface import CREASE, FLAT, Surface
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("fsi_opt")
 
 #: Two meshes match if their nodes are closer than this share of a facet: files often hold few digits.
 _SAME_NODE = 1e-3

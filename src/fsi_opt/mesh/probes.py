@@ -7,14 +7,17 @@ import basix
 import numpy as np
 import scipy.spatial
 
+from fsi_opt.case import Case
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.domain import ProbeSite, RegionMesh
+from fsi_opt.mesh.domain import Domain, ProbeSite, RegionMesh
 from fsi_opt.mesh.shapes import SIMPLICES, element, facet_corners, position
 
 # Cells only approximate a curved surface, so a point on it misses them by a fraction of their size.
 _ON_INTERFACE = 1e-3
 _ON_BOUNDARY = 2e-2
 _NEWTON_STEPS = 20
+#: Probes that all lie this near the origin, over the mesh's size, are suspected of other units.
+_HUDDLED = 2e-3
 #: How far outside a cell, in its reference coordinates, a point on a curved boundary may seem to be.
 ON_CURVED_BOUNDARY = 1e-3
 
@@ -112,6 +115,20 @@ class ProbeFinder:
         best = int(gaps.argmin())
         site = ProbeSite(side, point, int(candidates[best]), found.reference[best])
         return _Nearest(float(gaps[best]), site)
+
+
+def scale_warnings(case: Case, domain: Domain | None) -> list[str]:
+    """A mesh in millimetres under a case in metres shows in its probes, which all huddle at the origin."""
+    if not (domain and domain.probes and case.mesh.file):
+        return []
+    reach = max(np.abs(site.point).max() for site in domain.probes.values())
+    size = max(np.ptp(mesh.points, axis=0).max() for mesh in (domain.fluid, domain.solid) if mesh)
+    if not 0 < reach <= _HUDDLED * size:
+        return []
+    return [
+        f"The mesh is {size:.4g} across, but every probe lies within {reach:.4g} of the origin. If the mesh "
+        "has other units than the case, set mesh.scale, such as 0.001 from mm to m."
+    ]
 
 
 def points_behind(mesh: RegionMesh, facets: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from fsi_opt.errors import FsiError
 from fsi_opt.parametric.batch import Job, describe
 from fsi_opt.report import charts
-from fsi_opt.store.columns import GENERAL, is_moment_or_power, round_off
+from fsi_opt.store.columns import GENERAL, is_moment_or_power, round_off, vector_of
 from fsi_opt.store.files import replace_bytes, replace_text
 from fsi_opt.store.history import as_text
 from fsi_opt.store.result import read_results
@@ -21,6 +21,10 @@ from fsi_opt.store.statistics import Statistics
 TABLE, PLOT = "sweep.csv", "sweep.png"
 _MEASURES = ("mean", "amplitude", "frequency", *Statistics._fields)
 _MOST_COLUMNS, _MOST_LABELS = 12, 9
+#: With statistics, each of the history's columns takes a whole row of panels.
+_MOST_ROWS = 4
+#: A column that differs by less than this share from point to point is not drawn.
+_ALIKE = 1e-5
 
 type Row = dict[str, Any]
 
@@ -75,18 +79,12 @@ def _cell(value: Any) -> Any:
 def draw_plot(folder: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
     """Each monitored column over the parameter with the most values, with a curve for each of the others'."""
     rows = finished(rows, names)
-    columns = list(
-        dict.fromkeys(key[:-4] for row in rows for key in row if key.endswith("_min") and key not in names)
-    )
+    columns = [key[:-4] for row in rows for key in row if key.endswith("_min") and key not in names]
     extremes = {
-        name: np.array([row.get(f"{name}_{end}") for row in rows for end in ("min", "max")], dtype=float)
-        for name in columns
+        name: np.array([[row.get(f"{name}_{end}") for end in ("min", "max")] for row in rows], dtype=float)
+        for name in dict.fromkeys(columns)
     }
-    noise = round_off(extremes)
-    columns = [name for name in columns if name not in noise] or columns
-    columns.sort(key=is_moment_or_power)  # These come last, if there is room.
-    # The general columns are drawn only if the case monitors nothing of its own.
-    columns = ([name for name in columns if name not in GENERAL] or columns)[:_MOST_COLUMNS]
+    columns = _worth_drawing(extremes, _has_statistics(rows))
     if not columns:
         return
     panels = [each for name in columns for each in _panels(name, rows, names)]
@@ -118,13 +116,38 @@ def draw_plot(folder: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
     legend = dict(zip(labels, handles, strict=True))
     if 0 < len(legend) <= _MOST_LABELS + 1:
         figure.legend(legend.values(), legend, loc="outside right upper", frameon=False, fontsize=9)
+    figure.suptitle(f"{TABLE} has all columns", x=0.01, ha="left", fontsize=9, color="#70757d")
     replace_bytes(folder / PLOT, charts.png(figure))
+
+
+def _worth_drawing(extremes: Mapping[str, np.ndarray], has_statistics: bool) -> list[str]:
+    """As many columns as a screen holds. `extremes` has each one's least and greatest value at each point."""
+    noise, peaks = round_off(extremes), {name: np.nanmax(np.abs(each)) for name, each in extremes.items()}
+    columns = [name for name in extremes if name not in noise] or list(extremes)
+    # The general columns are drawn only if the case monitors nothing of its own.
+    columns = [name for name in columns if name not in GENERAL] or columns
+    # Such as a prescribed flow.
+    alike = {name for name in columns if np.ptp(extremes[name], axis=0).max() <= _ALIKE * peaks[name]}
+    columns = [name for name in columns if name not in alike] or columns
+
+    def rank(name: str) -> tuple[bool, ...]:
+        is_lesser = any(
+            peaks[other] > peaks[name] for other in columns if vector_of(other) == vector_of(name)
+        )
+        return is_moment_or_power(name), vector_of(name).endswith("_u"), is_lesser
+
+    kept = sorted(columns, key=rank)[: _MOST_ROWS if has_statistics else _MOST_COLUMNS]
+    return sorted(kept, key=lambda name: (is_moment_or_power(name), columns.index(name)))
+
+
+def _has_statistics(rows: Sequence[Row]) -> bool:
+    return any(key.endswith("_average") and value is not None for row in rows for key, value in row.items())
 
 
 def _panels(name: str, rows: Sequence[Row], parameters: Collection[str]) -> list[tuple[str, str]]:
     """For one of the history's columns, the table's headings to draw, with their labels."""
     periodic = all(row.get(f"{name}_amplitude") is not None for row in rows)
     panels = [(f"{name}_amplitude", f"{name}, amplitude") if periodic else (name, f"{name}, final value")]
-    if any(key.endswith("_average") and value is not None for row in rows for key, value in row.items()):
+    if _has_statistics(rows):
         panels += [(f"{name}_{key}", f"{name}\n{key.replace('_', ' ')}") for key in Statistics._fields]
     return [(heading(key, parameters), label) for key, label in panels]

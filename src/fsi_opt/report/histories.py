@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from fsi_opt.report import charts
 from fsi_opt.report.page import Picture
-from fsi_opt.store.columns import ENERGIES, is_constant, round_off
+from fsi_opt.store.columns import ENERGIES, is_constant, round_off, with_stress
 from fsi_opt.store.columns import History as History
 from fsi_opt.store.columns import monitored as monitored
 from fsi_opt.store.cycles import cycles_of
@@ -25,9 +25,7 @@ _NO_MISMATCH = 1e-12
 
 def worth_drawing(history: History) -> tuple[list[str], list[str]]:
     """The monitored columns and the peak stress: those that vary, and those that vary by round-off alone."""
-    names = monitored(history) + [
-        name for name in ["max_von_mises"] if np.isfinite(history.get(name, ())).any()
-    ]
+    names = with_stress(history)
     noise = round_off(history) | {name for name in names if is_constant(history[name])}
     return [name for name in names if name not in noise], [name for name in names if name in noise]
 

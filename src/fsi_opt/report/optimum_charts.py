@@ -1,7 +1,7 @@
 """The charts of an optimisation or a calibration."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -16,26 +16,9 @@ from fsi_opt.report import charts
 from fsi_opt.report.charts import COLOURS, literal
 from fsi_opt.report.page import Picture, number
 from fsi_opt.store.columns import History
+from fsi_opt.store.search_files import Curve, Trial
 
 _GREY, _RED = "#9aa4b2", "#c02020"
-
-
-class Trial(NamedTuple):
-    """A point that a search has tried."""
-
-    stage: str
-    parameters: Mapping[str, float]
-    #: The objective first, and then any `excess of` a constraint. Empty if the point failed.
-    values: Mapping[str, float]
-    run: str | None
-
-
-class Curve(NamedTuple):
-    """One column of a calibration."""
-
-    times: np.ndarray
-    data: np.ndarray
-    fit: np.ndarray
 
 
 def fit(name: str, curve: Curve, noise: float) -> Picture:

@@ -1,29 +1,26 @@
 """The report of an optimisation or a calibration."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fsi_opt.case import Case
+from fsi_opt.case import Case, load_case
+from fsi_opt.errors import InputError
+from fsi_opt.mesh.morph import mesh_parameters
 from fsi_opt.report import optimum_charts
-from fsi_opt.report.optimum_charts import Curve, Trial
 from fsi_opt.report.page import Block, Listing, Note, Page, Table, number
 from fsi_opt.store.history import read_history
-
-__all__ = ["Curve", "Trial", "optimum_page", "optimum_tables"]
+from fsi_opt.store.search_files import OPTIMAL_CASE, read_search
 
 type Result = Mapping[str, Any]
 
 
-def optimum_page(
-    folder: Path,
-    result: Result,
-    trials: Sequence[Trial],
-    fit: Mapping[str, Curve],
-    case: Case,
-    first_shape: Case | None,
-) -> Page:
-    """`result` is optimum.json, and `case` is at its parameters. `first_shape` is at the start's."""
+def optimum_page(folder: Path) -> Page:
+    (result, trials, fit), case = read_search(folder), None
+    # The case may name a file that is gone, or a material that only a script knows.
+    with suppress(InputError):
+        case = load_case(folder / OPTIMAL_CASE)
     if fit:
         title, purpose = "Calibration", f"Fit {', '.join(fit)} to {result['data']}"
         facts = {
@@ -40,22 +37,31 @@ def optimum_page(
         {"Model runs in memory": str(len(trials) - runs)} if runs < len(trials) else {}
     )
     page = Page(
-        f"{title} of {case.name}", f"{purpose}, over {', '.join(result['parameters'])}.", result["status"]
+        f"{title} of {case.name if case else folder.absolute().name}",
+        f"{purpose}, over {', '.join(result['parameters'])}.",
+        result["status"],
     )
     page.facts = facts
     page.notes = [Note(result["message"], "error")] if "message" in result else []
     page.notes += [Note(warning, "warning") for warning in result["warnings"]]
     page.sections["Result"] = [*optimum_tables(result), *_correlations(result)]
-    if first_shape is not None:
-        page.sections["Shape"] = list(optimum_charts.outlines(first_shape, case))
+    page.sections["Shape"] = list(_outlines(case, result)) if case else []
     page.sections["Fit"] = [
         optimum_charts.fit(name, curve, result["noise"][name]) for name, curve in fit.items()
     ]
     page.sections["Histories"] = list(_histories(folder, result))
     page.sections["Checks"] = list(_checks(folder, result))
     page.sections["Search"] = list(optimum_charts.search(trials, result))
-    page.sections["Case"] = [Listing("The case at these parameters", case.to_yaml(folder))]
+    with suppress(OSError):
+        text = (folder / OPTIMAL_CASE).read_text("utf-8", "replace")
+        page.sections["Case"] = [Listing("The case at these parameters", text)]
     return page
+
+
+def _outlines(case: Case, result: Result) -> Iterator[Block]:
+    if result["parameters"].keys() & set(mesh_parameters(case)):
+        start = {f"parameters.{name}": value for name, value in result["start"]["parameters"].items()}
+        yield from optimum_charts.outlines(case.with_overrides(start), case)
 
 
 def optimum_tables(result: Result) -> Iterator[Table]:
@@ -98,10 +104,17 @@ def _correlations(result: Result) -> Iterator[Table]:
 
 def _histories(folder: Path, result: Result) -> Iterator[Block]:
     runs = {"start": result["start"]["run"], "optimum": result["run"]}
-    histories = {label: read_history(folder / run) for label, run in runs.items() if run}
+    histories = {
+        label: read_history(folder / run) for label, run in runs.items() if run and (folder / run).exists()
+    }
     histories = {label: history for label, history in histories.items() if len(history.get("time", ())) > 1}
     for name in result.get("columns", ()) if histories else ():
         yield optimum_charts.history(name, histories)
+
+
+def is_corrected(result: Result, check: Mapping[str, Any]) -> bool:
+    """Whether a check is compared with a prediction that an earlier one has shifted."""
+    return any("differences" in each for each in result["checks"][: result["checks"].index(check)])
 
 
 def _checks(folder: Path, result: Result) -> Iterator[Block]:
@@ -114,7 +127,7 @@ def _checks(folder: Path, result: Result) -> Iterator[Block]:
             [
                 check["run"],
                 ", ".join(f"{name} = {number(value)}" for name, value in check["parameters"].items()),
-                check["of"],
+                check["of"] + ", corrected" * is_corrected(result, check),
                 "" if worst is None else f"{100 * differences[worst]:.3g} % in {worst}",
                 outcome + f"; trained {check.get('retrained')}" * ("retrained" in check),
             ]

@@ -9,7 +9,8 @@ from fsi_opt.errors import InputError
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.report.page import require_replaceable
 from fsi_opt.store.reports import COMPARISON, REPORT
-from fsi_opt.store.summary import read_summary
+from fsi_opt.store.search_files import JOURNAL
+from fsi_opt.store.summary import SUMMARY, read_summary
 
 if TYPE_CHECKING:
     from fsi_opt.rom.compare import Comparison
@@ -24,7 +25,7 @@ def write_report(
     animate: bool = False,
     comparison: "Comparison | None" = None,
 ) -> Path:
-    """Write the page of a run, of a run against a reference, or of a model. Collective.
+    """Write the page of a run, of a run against a reference, of a model or of a search. Collective.
 
     `comparison` saves comparing the two runs' fields again.
     """
@@ -46,6 +47,10 @@ def write_report(
         from fsi_opt.report.model_page import model_page
 
         on_root(comm, lambda: model_page(source).write(path))
+    elif kind == "search":
+        from fsi_opt.report.optimum_page import optimum_page
+
+        on_root(comm, lambda: optimum_page(source).write(path))
     else:
         from fsi_opt.report.run_page import run_page
 
@@ -62,7 +67,13 @@ def _kind(source: Path, reference: Path | None) -> str:
         read_summary(source)
         read_summary(reference)
         return "comparison"
-    return "model" if source.is_file() else "run"
+    if source.is_file():
+        return "model"
+    if (source / JOURNAL).exists():
+        return "search"
+    if not (source / SUMMARY).exists() and (inner := min(source.glob(f"*/*/{SUMMARY}"), default=None)):
+        raise InputError(f"{source} holds runs, but is none itself. Name one, such as {inner.parent}.")
+    return "run"
 
 
 def _compare_fields(comm: MPI.Comm, run: Path, reference: Path) -> "Comparison | str":

@@ -64,9 +64,14 @@ def _describe(case: Case | None) -> str:
     if case.solid:
         materials = filter(None, [case.solid.common, *case.solid.by_region.values()])
         parts.append(f"a solid ({', '.join(dict.fromkeys(material.law for material in materials))})")
+    if case.bodies:
+        parts.append(
+            f"{'rigid bodies' if len(case.bodies) > 1 else 'a rigid body'} ({', '.join(case.bodies)})"
+        )
     mesh = case.mesh.label
     steps = "steady" if case.time.steady else f"in steps of {case.time.step:g} to t = {case.time.end:g}"
-    text = f"{' with '.join(parts)} on the mesh {mesh}, {steps}."
+    whole = " with ".join(filter(None, [parts[0], " and ".join(parts[1:])]))
+    text = f"{whole} on the mesh {mesh}, {steps}."
     values = ", ".join(
         f"{name}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{value:g}" for name, value in case.parameters.items()
     )

@@ -18,6 +18,7 @@ from fsi_opt.case.table_ends import table_warnings
 from fsi_opt.errors import FsiError, InputError, SolverError, Stopped
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
+from fsi_opt.mesh.probes import scale_warnings
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.remeshing.state import Remeshable
 from fsi_opt.simulation import starting
@@ -178,7 +179,9 @@ class Simulation:
         #: The accepted state's time or, in a steady case, its fraction of the loads.
         self._position = float(self.stepper.state().time)
         self._grid = starting.time_grid(case, self._record, self._position)
-        for warning in table_warnings(case, self.time):
+        for warning in table_warnings(case, self.time) + from_root(
+            comm, lambda: scale_warnings(case, domain)
+        ):
             self._account.warn(warning)
         self._output = Recorder(case, self.stepper, self._record)
         self._resources.callback(self._output.abandon)

@@ -10,6 +10,8 @@ type History = Mapping[str, np.ndarray]
 ENERGIES = ("kinetic_energy", "elastic_energy", "dissipated_energy")
 #: Columns that a run has whatever its case monitors.
 GENERAL = ("time", "iterations", "velocity_mismatch", "min_jacobian", "min_gap", "max_von_mises", *ENERGIES)
+#: Those of them that a `hyper` model does not compute.
+FULL_ORDER_ONLY = ("max_von_mises", *ENERGIES)
 #: Below this share of the largest value of its kind, a column is only what the iterations left.
 _NOISE = 1e-7
 #: A column that varies by less than this share of its size is constant.
@@ -34,6 +36,11 @@ def is_moment_or_power(name: str) -> bool:
 def monitored(history: History) -> list[str]:
     """The columns of the bodies, and of the probes, forces and flows that the case asks for."""
     return [name for name, values in history.items() if name not in GENERAL and np.isfinite(values).any()]
+
+
+def with_stress(history: History) -> list[str]:
+    """The `monitored` columns and, if the run has it, the peak stress."""
+    return monitored(history) + ["max_von_mises"] * bool(np.isfinite(history.get("max_von_mises", ())).any())
 
 
 def round_off(history: History) -> set[str]:

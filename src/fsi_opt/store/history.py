@@ -22,9 +22,13 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
-def _names(header: list[str]) -> list[str]:
+def from_text(cell: str) -> str:
     """Undoes `as_text`."""
-    return [cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in header]
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
+
+
+def _names(header: list[str]) -> list[str]:
+    return list(map(from_text, header))
 
 
 class HistoryWriter:

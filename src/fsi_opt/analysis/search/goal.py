@@ -12,7 +12,7 @@ from fsi_opt.analysis.search.response import Response
 from fsi_opt.case import Case
 from fsi_opt.errors import InputError
 from fsi_opt.parametric.batch import Point
-from fsi_opt.report.optimum_page import Curve
+from fsi_opt.store.search_files import Curve
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,8 @@ from fsi_opt.store.folder import LOCK, OutputFolder, RunFolder, Start, holds_run
 from fsi_opt.store.hdf5 import FORMAT_VERSION
 from fsi_opt.store.provenance import Change, Provenance, changes, listed
 from fsi_opt.store.reports import REPORT, is_report, remove_report
+from fsi_opt.store.search_files import EVALUATIONS, FIT, JOURNAL, OPTIMAL_CASE, OPTIMUM
 
-JOURNAL, OPTIMUM, OPTIMAL_CASE = "search.json", "optimum.json", "optimum.yaml"
-EVALUATIONS, FIT = "evaluations.csv", "fit.csv"
 #: The stage of the full runs that check an optimum.
 CHECK = "check"
 _RESULTS = (OPTIMUM, OPTIMAL_CASE, EVALUATIONS, FIT)

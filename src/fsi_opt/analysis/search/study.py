@@ -1,8 +1,8 @@
 """A search from start to end: refusing what can be refused, searching, and writing the results."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fsi_opt import interrupts
 from fsi_opt.analysis.search import models
 from fsi_opt.analysis.search.goal import Goal, Options
-from fsi_opt.analysis.search.journal import EVALUATIONS, Journal
+from fsi_opt.analysis.search.journal import Journal
 from fsi_opt.analysis.search.predictors import Bench
 from fsi_opt.analysis.search.results import write_evaluations, write_results
 from fsi_opt.analysis.search.rounds import Answer, Rounds
@@ -21,13 +21,16 @@ from fsi_opt.analysis.search.runs import history_layout, shape_names
 from fsi_opt.analysis.search.space import Bounds, Space
 from fsi_opt.case import Case
 from fsi_opt.errors import FsiError, SolverError, Stopped
+from fsi_opt.logs import without_repeats
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.parametric.batch import Control
 from fsi_opt.simulation.starting import start_digest
+from fsi_opt.store.columns import FULL_ORDER_ONLY
 from fsi_opt.store.files import WriteError
 from fsi_opt.store.folder import Start
 from fsi_opt.store.provenance import Provenance
+from fsi_opt.store.search_files import EVALUATIONS
 
 log = logging.getLogger("fsi_opt")
 
@@ -51,7 +54,7 @@ def run_study(
     inputs = {"--model": options.model, "--from": options.start_from, **goal.files}
     journal = Journal(comm, folder, start, inputs)
     try:
-        with interrupts.listening(control.should_stop), _without_repeats():
+        with interrupts.listening(control.should_stop), without_repeats():
             result = _study(Bench(comm, journal, goal, control), case, goal, space, options)
     except FsiError as error:
         if not journal.used:
@@ -83,7 +86,10 @@ def _study(bench: Bench, case: Case, goal: Goal, space: Space, options: Options)
     path = options.model
     model = from_root(comm, lambda: models.fitting_model(path, case, space, domain) if path else None)
     layout = from_root(comm, lambda: models.history_layout(model, case, space, source))
-    prepared = goal.prepare(case, *(layout or history_layout(comm, case, domain, source)))
+    columns, times = layout or history_layout(comm, case, domain, source)
+    if model and model.method == "hyper":
+        columns = [name for name in columns if name not in FULL_ORDER_ONLY]
+    prepared = goal.prepare(case, columns, times)
     rounds = Rounds(bench, prepared, goal, space, options, model, shapes)
 
     plan = {"command": goal.command, **goal.plan(), "--vary": space.bounds, "parameters": case.parameters}
@@ -94,7 +100,7 @@ def _study(bench: Bench, case: Case, goal: Goal, space: Space, options: Options)
     on_root(comm, lambda: _warn(goal.warnings))
     result = _result(rounds, rounds.run(), goal, journal, options)
     on_root(comm, lambda: _warn(result["warnings"]))
-    return from_root(comm, lambda: write_results(journal, goal, case, result, shapes))
+    return from_root(comm, lambda: write_results(journal, goal, case, result))
 
 
 def _result(rounds: Rounds, answer: Answer, goal: Goal, journal: Journal, options: Options) -> dict[str, Any]:
@@ -134,22 +140,3 @@ def _result(rounds: Rounds, answer: Answer, goal: Goal, journal: Journal, option
 def _warn(warnings: Sequence[str]) -> None:
     for warning in warnings:
         log.warning("%s", warning)
-
-
-@contextmanager
-def _without_repeats() -> Iterator[None]:
-    """Within this block, a warning that every run gives is shown once."""
-    shown: set[str] = set()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        if record.levelno < logging.WARNING:
-            return True
-        new = record.getMessage() not in shown
-        shown.add(record.getMessage())
-        return new
-
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)
