@@ -1,5 +1,7 @@
 """`calibrate` recovers known parameters, and its standard errors are the scatter of its answers."""
 
+import json
+
 import numpy as np
 import pytest
 from searches import bar, fork, searched
@@ -177,3 +179,13 @@ def test_the_full_solver_and_a_model_find_the_same_parameters(tmp_path):
     assert abs(one["parameters"]["E"] - TRUTH["E"]) < 3 * one["standard_errors"]["E"]
     assert "trusted" in fsi_opt.Result(tmp_path / "one" / one["run"]).summary
     assert len((tmp_path / "full" / "fit.csv").read_text().splitlines()) == 61
+
+
+@pytest.mark.long
+def test_two_ranks_fit_a_shape(tmp_path, cli):
+    bar(tmp_path)
+    (tmp_path / "data.csv").write_text("tip_dx\n0.005\n")
+    options = ["--data", "data.csv", "--vary", "H=0.25:0.8", "--noise", "tip_dx=5e-5", "-o", "out", "--json"]
+    found = json.loads(cli("calibrate", "bar.yaml", *options, ranks=2).stdout)
+    assert found["parameters"]["H"] == pytest.approx(0.4, rel=1e-3) and found["checks"][-1]["agrees"]
+    assert found["standard_errors"]["H"] == pytest.approx(0.004, rel=0.02)

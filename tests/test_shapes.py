@@ -10,7 +10,8 @@ from fsi_opt import InputError, Result
 from fsi_opt.case.loader import case_from_dict
 from fsi_opt.mesh.fingerprint import same_mesh, same_origin
 from fsi_opt.mesh.load import load_domain, stored_domain
-from fsi_opt.mesh.morph import Morph, shape_parameters
+from fsi_opt.mesh.morph import Morph
+from fsi_opt.mesh.shape_parameters import shape_parameters
 from fsi_opt.mesh.shapes import element, facet_nodes
 
 #: A graded fluid, L × H, under an arched solid. All of it is structured.
@@ -85,11 +86,14 @@ def interface(domain):
 
 def difference(domain_at, case, name, step):
     up, down = (domain_at(at(case, **{name: case.parameters[name] + change})) for change in (step, -step))
-    assert np.array_equal(up.fluid.cells, down.fluid.cells)
-    return {
-        side: (getattr(up, side).points - getattr(down, side).points) / (2 * step)
-        for side in ("fluid", "solid")
-    }
+    assert all(np.array_equal(mesh.cells, down.regions[side].cells) for side, mesh in up.regions.items())
+    return {side: (mesh.points - down.regions[side].points) / (2 * step) for side, mesh in up.regions.items()}
+
+
+def velocity_of(morph, name):
+    """Of the nodes, by Richardson's extrapolation from the Morph's own step."""
+    near, far = (difference(morph.domain, morph.case, name, count * morph.step(name)) for count in (1, 2))
+    return {side: (4 * near[side] - far[side]) / 3 for side in near}
 
 
 def misfit(ours, theirs):
@@ -167,16 +171,15 @@ def test_a_structured_mesh_moves_as_fresh_ones_do(tmp_path):
     morph = Morph(case)
     assert shape_parameters(case) == ["L", "H", "b", "s"]
     for name in ("L", "b"):
-        velocity = morph.velocity(name)
+        velocity = velocity_of(morph, name)
         assert misfit(velocity, difference(morph.domain, case, name, 1e-5)) < 1e-8
         assert misfit(velocity, difference(load_domain, case, name, 1e-3)) < 1e-4
     # Without the drift, the arch's nodes would keep their parameters and not their shares of its length.
-    assert misfit(Morph(case, morph.nominal, drift=False).velocity("b"), velocity) > 1e-2
-    assert morph.velocity("s")["fluid"] == pytest.approx(morph.nominal.fluid.points / 2)
-    assert not morph.velocity("E")["solid"].any()
-    for refused in (lambda: morph.velocity("h"), lambda: morph.domain(at(case, h=0.4))):
-        with pytest.raises(InputError, match="'h' is not a shape"):
-            refused()
+    assert misfit(velocity_of(Morph(case, morph.nominal, drift=False), "b"), velocity) > 1e-2
+    assert velocity_of(morph, "s")["fluid"] == pytest.approx(morph.nominal.fluid.points / 2)
+    assert not velocity_of(morph, "E")["solid"].any()
+    with pytest.raises(InputError, match="'h' is not a shape"):
+        morph.domain(at(case, h=0.4))
 
     moved = morph.domain(at(case, L=2.6, b=0.6))
     assert volume(moved.solid) == pytest.approx(4 * 2.6 * (0.2 + 0.6 / 3), rel=1e-4)
@@ -193,7 +196,7 @@ def test_nodes_stay_on_a_circle_and_bad_ranges_are_refused(tmp_path):
     moved = morph.domain(at(case, R=0.36, X=0.1))
     assert np.linalg.norm(interface(moved) - [0.1, 0], axis=1) == pytest.approx(0.36, abs=1e-14)
     assert moved.probes["rim"].point == pytest.approx([0.1, 0.36])
-    assert misfit(morph.velocity("X"), difference(morph.domain, case, "X", 1e-5)) < 1e-8
+    assert misfit(velocity_of(morph, "X"), difference(morph.domain, case, "X", 1e-5)) < 1e-8
     morph.require_range({"R": (0.25, 0.35), "E": (1, 2)})
     with pytest.raises(InputError, match=r"X from -0.68 to 0. At X = -0.68, the fluid's cell"):
         morph.require_range({"X": (-0.68, 0)})
@@ -207,7 +210,7 @@ def test_nodes_stay_on_a_sphere(tmp_path):
     moved = morph.domain(at(case, R=0.6))
     assert np.linalg.norm(interface(moved), axis=1) == pytest.approx(0.6, abs=1e-12)
     assert volume(moved.fluid) + volume(moved.solid) == pytest.approx(4, abs=1e-11)
-    assert misfit(morph.velocity("R"), difference(morph.domain, case, "R", 1e-5)) < 1e-7
+    assert misfit(velocity_of(morph, "R"), difference(morph.domain, case, "R", 1e-5)) < 1e-7
 
 
 def test_nodes_move_smoothly_along_the_crossing_of_two_cylinders(tmp_path):
@@ -218,14 +221,13 @@ def test_nodes_move_smoothly_along_the_crossing_of_two_cylinders(tmp_path):
     x, y, z = morph.domain(at(case, R=0.6)).solid.points[on_both].T
     assert len(x) > 10
     assert np.abs([np.hypot(y, z) - 1, np.hypot(x, z) - 0.6]).max() < 1e-5
-    up, down = (morph.points(at(case, R=0.5 + change))["solid"] for change in (1e-5, -1e-5))
-    assert np.abs((up - down) / 2e-5 - morph.velocity("R")["solid"]).max() < 1e-6
+    assert misfit(velocity_of(morph, "R"), difference(morph.domain, case, "R", 1e-5)) < 1e-6
 
 
 def test_the_curved_wall_of_a_tube_moves_as_fresh_ones_do(tmp_path):
     case = make_case(tmp_path, {"geometry": "tube", "options": {"radius": "R", "axial": 2}}, {"R": 0.005})
     morph = Morph(case)
-    assert misfit(morph.velocity("R"), difference(load_domain, case, "R", 5e-6)) < 1e-4
+    assert misfit(velocity_of(morph, "R"), difference(load_domain, case, "R", 5e-6)) < 1e-4
     moved = morph.domain(at(case, R=0.006))
     cell, facet = moved.solid.outline.T
     radii = np.hypot(

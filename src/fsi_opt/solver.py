@@ -19,7 +19,7 @@ from fsi_opt.discrete.point import Point
 from fsi_opt.discrete.problem import Problem, is_built_in
 from fsi_opt.discrete.solvability import require_solvable, scheme_warnings
 from fsi_opt.errors import InputError, InvertedMesh, StepFailure
-from fsi_opt.mesh.capacity import count_unknowns, require_memory
+from fsi_opt.mesh.capacity import count_machines, count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
 from fsi_opt.model.coefficients import Coefficients, materials
@@ -61,7 +61,7 @@ class FullSolver:
         gc.collect()
         PETSc.garbage_cleanup(comm)
         domain = on_root(comm, lambda: domain or load_domain(case))
-        machines = len(set(comm.allgather(MPI.Get_processor_name())))
+        machines = count_machines(comm)
 
         def describe() -> tuple:
             assert domain is not None

@@ -15,7 +15,7 @@ from fsi_opt import interrupts
 from fsi_opt.analysis.errors_by_column import Level, errors_by_column
 from fsi_opt.case import Case
 from fsi_opt.errors import FsiError, InputError, SolverError, Stopped
-from fsi_opt.mesh.capacity import count_unknowns, require_memory
+from fsi_opt.mesh.capacity import count_machines, count_unknowns, require_memory
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.surface import CREASE, FLAT, outline_of
 from fsi_opt.parallel import from_root, on_root
@@ -83,10 +83,7 @@ def converge(
     """
     sources = _sources(case, only, levels)
     case, control = case.with_overrides(_NO_FIELDS), control or Control()
-    claim, machines = (
-        on_root(comm, lambda: _StudyFolder(folder, start)),
-        len(set(comm.allgather(MPI.Get_processor_name()))),
-    )
+    claim, machines = on_root(comm, lambda: _StudyFolder(folder, start)), count_machines(comm)
     study: Study = {"format_version": FORMAT_VERSION, "kind": _KIND, "status": "running", "name": case.name}
 
     def prepare() -> tuple[Path, list[Level], list[str]]:
@@ -181,7 +178,7 @@ def _plan(
 
 def _has_polygons(domain: Domain) -> bool:
     """Whether many flat facets meet their neighbours at slight angles."""
-    for region in filter(None, (domain.fluid, domain.solid)):
+    for region in domain.regions.values():
         outline = outline_of(region)
         kinks, is_flat = (
             outline.kinks(),
@@ -261,7 +258,7 @@ def _conclude(
 def _unsettled(summary: Summary) -> list[str]:
     """The note for a run in cycles that has not yet forgotten its start."""
     by_cycle = summary.get("cycle_changes")
-    if by_cycle is None or (by_cycle and by_cycle[-1] <= _SETTLED):
+    if by_cycle is None or (by_cycle and (by_cycle[-1] or 0) <= _SETTLED):
         return []
     found = (
         f"The last two cycles differ by {100 * by_cycle[-1]:.2g} %"

@@ -26,8 +26,8 @@ from fsi_opt.case.text import nearest, shown
 from fsi_opt.discrete.problem import Problem, is_built_in
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain
-from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape
-from fsi_opt.mesh.shape_parameters import with_parameter
+from fsi_opt.mesh.morph import Morph
+from fsi_opt.mesh.shape_parameters import mesh_parameters, not_a_shape, with_parameter
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.simulation import starting
 from fsi_opt.store.columns import History

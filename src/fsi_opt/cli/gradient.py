@@ -18,7 +18,9 @@ class _Lines:
     """Tells now and then how far the run or the sweep is."""
 
     def __init__(self) -> None:
-        self._what, self._began, self._due = "", 0.0, perf_counter() + _LINE_SECONDS
+        #: What is under way, when it was first heard of, and how far it was then.
+        self._what, self._began, self._done = "", 0.0, 0.0
+        self._due = perf_counter() + _LINE_SECONDS
 
     def __call__(self, what: str, done: float) -> None:
         now = perf_counter()

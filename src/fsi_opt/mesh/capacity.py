@@ -41,6 +41,11 @@ def estimate_memory(case: Case, domain: Domain, preset: Preset, ranks: int, grow
     return float(tuning.MEMORY_PER_RANK * ranks + fit.matrices * unknowns + factors)
 
 
+def count_machines(comm: MPI.Comm) -> int:
+    """Collective."""
+    return len(set(comm.allgather(MPI.Get_processor_name())))
+
+
 def require_memory(case: Case, domain: Domain, machines: int, ranks: int = 1, growth: int = 1) -> Preset:
     """The preset to run with. Refuses a mesh that would get the run killed for lack of memory.
 

@@ -64,3 +64,10 @@ class Domain:
     tags: list[tuple[str, int, int]]
     #: The meshes as they were read, keyed as `case.mesh.files` is. Runs and models keep a copy.
     sources: dict[str, SourceMesh]
+
+    @property
+    def regions(self) -> dict[str, RegionMesh]:
+        """Those that the case has, by their side."""
+        return {
+            side: mesh for side, mesh in (("fluid", self.fluid), ("solid", self.solid)) if mesh is not None
+        }

@@ -13,14 +13,13 @@ from fsi_opt.case.export import is_within
 from fsi_opt.case.keys.mesh import WHOLE
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.cells import second_order, shape_quality
-from fsi_opt.mesh.domain import Domain, RegionMesh
+from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.fingerprint import moved_from
 from fsi_opt.mesh.load import domain_from, load_domain
 from fsi_opt.mesh.shape_parameters import (
     mesh_parameters,
     not_a_shape,
     shape_parameters,
-    with_parameter,
 )
 from fsi_opt.mesh.shapes import position
 from fsi_opt.mesh.sides import side_cells
@@ -29,7 +28,7 @@ from fsi_opt.mesh.source import SourceMesh
 if TYPE_CHECKING:
     from fsi_opt.mesh.moving_sources import MovingSources
 
-__all__ = ["Morph", "mesh_parameters", "not_a_shape", "shape_parameters"]
+__all__ = ["Morph", "mesh_parameters"]
 
 #: A step for differences, as the largest strain that it causes.
 _STEP = 1e-3
@@ -69,33 +68,6 @@ class Morph:
                 _listed({name: each.parameters[name] for name in changed}) for each in (self.case, case)
             )
             raise InputError(f"The mesh of {before} cannot be moved to {after}: {error}") from error
-
-    def points(self, case: Case) -> dict[str, np.ndarray]:
-        """Each side's `RegionMesh.points` in `domain(case)`, unchecked."""
-        sources = self._sources(case)
-        raised = {
-            key: second_order(s.shape, s.points * case.mesh.scale, s.cells)[0] for key, s in sources.items()
-        }
-        return {side: raised[key][nodes] for side, (key, nodes) in self._nodes.items()}
-
-    def velocity(self, parameter: str, case: Case | None = None) -> dict[str, np.ndarray]:
-        """The derivative of each side's points by a parameter, at the nominal values or at `case`'s."""
-        self._require_shapes([parameter])
-        if parameter not in self.parameters:
-            return {side: np.zeros_like(region.points) for side, region in _regions(self.nominal).items()}
-        case, step = case or self.case, self.step(parameter)
-        try:
-            far_down, down, up, far_up = (
-                self.points(with_parameter(case, parameter, case.parameters[parameter] + count * step))
-                for count in (-2, -1, 1, 2)
-            )
-        except InputError as error:
-            raise self.case.error(
-                ("parameters", parameter), f"the shape has no derivative by it here: {error}"
-            ) from error
-        return {
-            side: (8 * (up[side] - down[side]) - (far_up[side] - far_down[side])) / (12 * step) for side in up
-        }
 
     def step(self, parameter: str) -> float:
         """A change of a shape parameter that suits differences: it strains no cell by more than 0.1 %."""
@@ -147,7 +119,7 @@ class Morph:
                 raise not_a_shape(self.case, name)
 
     def _domain(self, case: Case, least_quality: float) -> Domain:
-        sources, nominal = self._sources(case), _regions(self.nominal)
+        sources, nominal = self._sources(case), self.nominal.regions
         for side, (key, nodes) in self._nodes.items():
             region, source = nominal[side], sources[key]
             points = second_order(source.shape, source.points, source.cells)[0][nodes]
@@ -161,7 +133,7 @@ class Morph:
                 centre = region.points[region.cells[kept.argmin()]].mean(axis=0)
                 raise InputError(f"the {side}'s cell that was at {position(centre)} {fault}.")
         moved = domain_from(case, sources)
-        for side, region in _regions(moved).items():
+        for side, region in moved.regions.items():
             same = [
                 np.array_equal(rows, nominal[side].boundaries.get(tag, rows))
                 for tag, rows in region.boundaries.items()
@@ -175,14 +147,14 @@ class Morph:
     @cached_property
     def _qualities(self) -> dict[str, np.ndarray]:
         return {
-            side: shape_quality(r.cell_type, r.points, r.cells) for side, r in _regions(self.nominal).items()
+            side: shape_quality(r.cell_type, r.points, r.cells) for side, r in self.nominal.regions.items()
         }
 
     @cached_property
     def _nodes(self) -> dict[str, tuple[str, np.ndarray]]:
         """The key of each side's source, and the side's nodes in that one at second order."""
         found = {}
-        for side in _regions(self.nominal):
+        for side in self.nominal.regions:
             key = side if self.case.mesh.is_separate else WHOLE
             source = self.nominal.sources[key]
             cells = second_order(source.shape, source.points, source.cells)[1]
@@ -209,10 +181,6 @@ class Morph:
 
     def _sources(self, case: Case) -> dict[str, SourceMesh]:
         return self.nominal.sources if case.mesh.options == self.case.mesh.options else self._moving.at(case)
-
-
-def _regions(domain: Domain) -> dict[str, RegionMesh]:
-    return {side: region for side in ("fluid", "solid") if (region := getattr(domain, side))}
 
 
 def _listed(point: Mapping[str, float]) -> str:

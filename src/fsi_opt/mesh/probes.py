@@ -122,7 +122,7 @@ def scale_warnings(case: Case, domain: Domain | None) -> list[str]:
     if not (domain and domain.probes and case.mesh.file):
         return []
     reach = max(np.abs(site.point).max() for site in domain.probes.values())
-    size = max(np.ptp(mesh.points, axis=0).max() for mesh in (domain.fluid, domain.solid) if mesh)
+    size = max(np.ptp(mesh.points, axis=0).max() for mesh in domain.regions.values())
     if not 0 < reach <= _HUDDLED * size:
         return []
     return [

@@ -26,7 +26,7 @@ from fsi_opt.stepper import Grid
 
 def distribute(comm: MPI.Comm, domain: Domain | None) -> dict[str, "Region"]:
     """The regions of a domain that rank 0 holds, by side."""
-    meshes = {side: mesh for side in ("fluid", "solid") if (mesh := getattr(domain, side, None)) is not None}
+    meshes = domain.regions if domain else {}
     owners = {}
     if meshes:
         centres = [mesh.points[mesh.cells].mean(axis=1) for mesh in meshes.values()]

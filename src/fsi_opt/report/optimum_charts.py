@@ -130,7 +130,7 @@ def _off(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
 def _outline(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """The boundary's edges, each as three points; and the solid's nodes."""
     domain, edges = load_domain(case), []
-    for region in filter(None, (domain.fluid, domain.solid)):
+    for region in domain.regions.values():
         if region.points.shape[1] != 2:
             return np.zeros((0, 3, 3)), np.zeros((0, 3))
         nodes = [set(corners) for corners in node_corners(region.cell_type)]

@@ -7,7 +7,7 @@ from typing import Any
 
 from fsi_opt.case import Case, load_case
 from fsi_opt.errors import InputError
-from fsi_opt.mesh.morph import mesh_parameters
+from fsi_opt.mesh.shape_parameters import mesh_parameters
 from fsi_opt.report import optimum_charts
 from fsi_opt.report.page import Block, Listing, Note, Page, Table, number
 from fsi_opt.store.history import read_history

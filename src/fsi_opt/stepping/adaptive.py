@@ -1,6 +1,5 @@
 """Steps that choose their own size, under `time.tolerance`."""
 
-import math
 from collections.abc import Mapping
 from fractions import Fraction
 
@@ -73,10 +72,8 @@ class Planner:
 
     def restore(self, shared: Mapping[str, np.ndarray]) -> None:
         if "planner" in shared:
-            self.parts, self._calm, self._peaks = (
-                *map(math.floor, shared["planner"][:2]),
-                shared["planner"][2:],
-            )
+            self.parts, self._calm = map(int, shared["planner"][:2])
+            self._peaks = shared["planner"][2:]
 
 
 def _onset(step: Step) -> float:

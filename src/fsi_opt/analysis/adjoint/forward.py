@@ -105,9 +105,8 @@ class ForwardRun:
             self._warn([periodicity.shortfall()])
         #: As history.csv would have it.
         self.history = {name: np.array(values) for name, values in self._columns.items()}
-        if (
-            least := np.min(self.history.get("min_jacobian", 1.0))
-        ) < tuning.DEGRADED and solver.comm.rank == 0:
+        least = np.min(self.history.get("min_jacobian", 1.0))
+        if least < tuning.DEGRADED and solver.comm.rank == 0:
             log.warning(
                 "min_jacobian falls to %.2g. The gradient is that of a mesh whose motion stays linear, "
                 "which a plain run would give up. So the two differ by a discretisation error.",

@@ -52,9 +52,7 @@ class Twin:
             if problem.bodies:
                 self.bodies = Bodies(case, part, model)
         if problem.interface:
-            solid, transfer = (
-                problem.parts["solid"],
-                Transfer(*comm.bcast(domain and (domain.interface_nodes, domain.interface_weights))),
-            )
+            solid = problem.parts["solid"]
+            transfer = Transfer(*comm.bcast(domain and (domain.interface_nodes, domain.interface_weights)))
             #: The solid's.
             self.trace = Trace(solid.rows, solid.vector.name, transfer.solid_nodes, transfer.weights)

@@ -161,11 +161,9 @@ class OnsetSearch:
         return value
 
     def _root(self, margin: Callable[[float], float], first: float, last: float) -> float:
-        """It leaves the mode as it is there."""
-        share, width = (
-            _TOLERANCE_IF_MESHED if self._remeshes else _TOLERANCE,
-            self._span.last - self._span.first,
-        )
+        """Where `margin` is zero. Afterwards `_mode` is the mode at that value."""
+        share = _TOLERANCE_IF_MESHED if self._remeshes else _TOLERANCE
+        width = self._span.last - self._span.first
         size = min(abs(width), max(abs(first), abs(last)))
         root = float(scipy.optimize.brentq(margin, first, last, xtol=share * size))
         if self._last is None or self._last[0] != root:

@@ -16,7 +16,8 @@ from fsi_opt.case import Case
 from fsi_opt.errors import FsiError, InputError, SolverError
 from fsi_opt.mesh.domain import Domain
 from fsi_opt.mesh.load import load_domain
-from fsi_opt.mesh.morph import Morph, mesh_parameters, not_a_shape, shape_parameters
+from fsi_opt.mesh.morph import Morph
+from fsi_opt.mesh.shape_parameters import mesh_parameters, not_a_shape, shape_parameters
 from fsi_opt.parallel import from_root
 from fsi_opt.parametric.batch import Batch, Job, Point, at_point, describe
 from fsi_opt.rom.methods import shapes_of
