@@ -6,6 +6,7 @@ Model files hold these lists and never source code, so opening one runs nothing 
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,11 @@ import scipy.special
 type Step = tuple[Any, ...]
 
 _INFIX = {"add": "+", "multiply": "*", "divide": "/"}
-# Branches go by the real part, so that a complex step differentiates through them.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "pow": (np.power, "pow({}, {})"),
-    "abs": (lambda a: a * np.sign(np.real(a)), "fabs({})"),
-    "less": (lambda a, b: 1.0 * (np.real(a) < np.real(b)), "{} < {}"),
-    "choose": (lambda condition, a, b: np.where(np.real(condition) != 0, a, b), "{} != 0 ? {} : {}"),
+    "abs": (np.abs, "fabs({})"),
+    "less": (lambda a, b: 1.0 * (a < b), "{} < {}"),
+    "choose": (lambda condition, a, b: np.where(condition != 0, a, b), "{} != 0 ? {} : {}"),
     "ln": (np.log, "log({})"),
     "erf": (scipy.special.erf, "erf({})"),
     **{
@@ -47,15 +47,31 @@ class Tape:
         """The outputs, stacked. Inputs and constants broadcast against each other."""
         values: list[Any] = []
         with np.errstate(all="ignore"):
-            for name, *operands in self.steps:
+            for (name, *operands), spent in zip(self.steps, self._spent, strict=True):
                 if name == "number":
                     values.append(np.float64(operands[0]))
                 elif name in LEAVES:
                     values.append((inputs if name == "input" else constants)[operands[0]])
                 else:
                     values.append(OPERATIONS[name](*(values[operand] for operand in operands)))
+                for index in spent:
+                    values[index] = None
         shape = np.broadcast_shapes(*(np.shape(values[output]) for output in self.outputs), inputs[0].shape)
         return np.array([np.broadcast_to(values[output], shape) for output in self.outputs])
+
+    @cached_property
+    def _spent(self) -> list[list[int]]:
+        """For each step, those that it reads last. Freeing them keeps a long tape's values in the cache."""
+        last = {
+            operand: index
+            for index, (name, *operands) in enumerate(self.steps)
+            if name not in LEAVES
+            for operand in operands
+        }
+        spent: list[list[int]] = [[] for _ in self.steps]
+        for operand in last.keys() - set(self.outputs):
+            spent[last[operand]].append(operand)
+        return spent
 
     def reads(self, leaf: str) -> list[int]:
         """The indices of the inputs or of the constants in use."""

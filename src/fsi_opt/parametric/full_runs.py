@@ -75,14 +75,14 @@ class FullRuns:
                 self.cycle, self._pilot = cycle, job
                 log.info("The model will be of the settled cycle. For the way there, set rom.window.")
 
-    def run(self, points: Sequence[Point]) -> list[Job]:
+    def run(self, points: Sequence[Point], what: str = "full run") -> list[Job]:
         """Those that have not finished yet are run now."""
         if self.cycle is None or self._pilot is None:
-            return self._run([self._job(point, self.case, self._start_from) for point in points], "full run")
+            return self._run([self._job(point, self.case, self._start_from) for point in points], what)
         pilot, unrecorded = self._pilot, self.case.with_overrides({"output.snapshots": None})
         jobs = [pilot if p == pilot.point else self._job(p, unrecorded, self._start_from) for p in points]
         recorded = []
-        for job, cycle in self._settled(self._run(jobs, "full run"), self.cycle):
+        for job, cycle in self._settled(self._run(jobs, what), self.cycle):
             steps = round(tuning.RECORDED_PERIODS * (cycle or self.cycle).period / self.case.time.step)
             recorded.append(self._sequel(job, steps, {"every": max(steps // tuning.SNAPSHOTS, 1)}))
         return self._run(recorded, "recording")

@@ -123,21 +123,30 @@ def _first_count(case: Case) -> int:
 
 def _first_runs(runs: FullRuns, case: Case) -> _Split:
     """The largest gaps go to the runs that steer the training or, without a target, to the validation."""
-    rom, steered = case.rom, case.rom.target is not None
+    rom = case.rom
     points, count = design.training_points(rom.ranges, _first_count(case)), rom.validation_samples
-    gaps = design.validation_points(rom.ranges, points, count + (count if steered else (count + 1) // 2))
+    held_out = count if rom.target is None else 0
+    gaps = design.validation_points(rom.ranges, points, count + (held_out + 1) // 2)
     runs.end_when_periodic(centre := design.most_central(rom.ranges, points))
     runs.look_for_cycle(centre)
     jobs = runs.run(points + gaps)
     training, unseen = jobs[: len(points)], jobs[len(points) :]
-    first, rest = unseen[:count], unseen[count:]
-    return _Split(training, first, rest) if steered else _Split(training, rest, first)
+    return _Split(training, unseen[held_out:], unseen[:held_out])
+
+
+def _validation_runs(runs: FullRuns, case: Case, split: _Split) -> list[Job]:
+    """Placed once the training has ended, so that none lies beside a run that it added."""
+    taken = [job.point for job in split.all()]
+    points = design.validation_points(case.rom.ranges, taken, case.rom.validation_samples)
+    return runs.run(points, "validation run")
 
 
 def _train(runs: FullRuns, case: Case, draft: Path) -> None:
     comm, target = runs.batch.comm, case.rom.target
     split = _first_runs(runs, case)
     model, steering_error = _calibrated_model(runs, case, split, draft)
+    if target is not None:
+        split.validation.extend(_validation_runs(runs, case, split))
     measured = measure(runs.batch, model, split.validation or split.training)
     error, name = max(each.worst for each in measured)
     records = [each.record for each in measured]
@@ -247,10 +256,8 @@ def _worst_gaps(runs: FullRuns, case: Case, split: _Split, model: ModelFile) -> 
     taken = [job.point for job in (*split.training, *split.calibration)]
     count = min(tuning.GREEDY_CANDIDATES, 2 * len(case.rom.ranges))
     points = design.further_points(case.rom.ranges, taken, max(count, runs.batch.comm.size))
-    points = [point for point in points if all(point != job.point for job in split.validation)]
-    if not (
-        points := [point for point in points if _missed_near(case, model, point) <= (case.rom.target or 0)]
-    ):
+    points = [point for point in points if _missed_near(case, model, point) <= (case.rom.target or 0)]
+    if not points:
         return []
     as_long = runs.case
     if runs.cycle:

@@ -100,9 +100,10 @@ def prepare_place(path: Path) -> None:
 
 def write_model(comm: MPI.Comm, path: Path, origin: Origin, reduction: Reduction) -> None:
     """Write a model in one atomic step. Collective."""
-    case = origin.case
+    case, shape_ranges = origin.case, reduction.figures.get("shape_ranges", {})
+    meshed = at_middle(case, shape_ranges)
     header = {
-        "mesh": _describe_mesh(case),
+        "mesh": _describe_mesh(meshed),
         "unknowns": dict(origin.unknowns),
         "runs": [asdict(run) for run in origin.runs],
         "modes": {name: int(count) for name, count in reduction.modes.items()},
@@ -112,8 +113,8 @@ def write_model(comm: MPI.Comm, path: Path, origin: Origin, reduction: Reduction
     texts = {name: json.dumps(value) for name, value in header.items()}
     provenance = from_root(comm, lambda: model_provenance(case, origin.domain))
     inputs = Inputs.of(case, origin.domain) if origin.domain else Inputs("", {})
-    if origin.domain and (shape_ranges := reduction.figures.get("shape_ranges")):
-        inputs = replace(inputs, files=Inputs.of(at_middle(case, shape_ranges), origin.domain).files)
+    if origin.domain and shape_ranges:
+        inputs = replace(inputs, files=Inputs.of(meshed, origin.domain).files)
     texts |= {"method": case.rom.method, "case": inputs.case_yaml, **provenance.attributes()}
     digest = hashlib.sha256(json.dumps(texts).encode())
     with FileWriter(comm, path, _KIND) as file:

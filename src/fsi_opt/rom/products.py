@@ -73,11 +73,17 @@ def reference_length(problem: Problem) -> float:
     for part in problem.parts.values():
         region, rule = part.region, quadrature(part.region.cell_type, False)
         gradients = np.array([rule.shapes(2, (axis,))[0] for axis in range(region.dimension)])
-        volume += np.sum(
-            np.linalg.det(gradients.transpose(1, 0, 2) @ region.points[region.cell_nodes][:, None])
-            @ rule.weights[0]
-        )
+        # As (axes, points, cells, components): one product for all cells is far quicker than one for each.
+        tangents = np.tensordot(gradients, region.points[region.cell_nodes], (2, 1))
+        volume += np.sum(rule.weights[0] @ _determinants(tangents))
     return float(problem.comm.allreduce(volume) ** (1 / region.dimension))
+
+
+def _determinants(rows: np.ndarray) -> np.ndarray:
+    """Of matrices whose rows run along the first axis, and whose columns along the last."""
+    if len(rows) == 2:
+        return np.asarray(rows[0, ..., 0] * rows[1, ..., 1] - rows[0, ..., 1] * rows[1, ..., 0])
+    return np.asarray(np.vecdot(np.cross(rows[0], rows[1]), rows[2]))
 
 
 def reference_velocity(problem: Problem, case: Case, flows: Iterable[np.ndarray]) -> float:

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
 
+from fsi_opt.kernels.recorder import Recorder
+from fsi_opt.kernels.tape import Step, Tape
 from fsi_opt.rom import tuning
 from fsi_opt.rom.hyper.expansion import AffineExpansion
 from fsi_opt.rom.hyper.kernel import SampledIntegral
@@ -64,19 +67,28 @@ def bends(integral: SampledIntegral, training: Training) -> np.ndarray:
     return found
 
 
+@lru_cache(maxsize=32)
+def _slope_tape(
+    steps: tuple[Step, ...], outputs: tuple[int, ...], by: tuple[int, ...]
+) -> tuple[Tape, list[int]]:
+    """Of each output by some of the inputs; and the inputs that it reads."""
+    record = Recorder()
+    places = record.replay(steps, partial(record.leaf, "input"))
+    leaves = [record.leaf("input", index) for index in by]
+    return record.tape([slope for output in outputs for slope in record.gradient(places[output], leaves)])
+
+
 def _slopes(integral: SampledIntegral, inputs: np.ndarray, constants: Sequence[float]) -> np.ndarray:
-    """(outputs, inputs, points). One that does not exist, as that of |x| at 0, is left to the remainder.
+    """(outputs, inputs, ...). One that does not exist, as that of √x at 0, is left to the remainder.
 
     An input that the state does not change, such as a normal, is given none.
     """
-    varies, step = (integral.windows != (0, 1)).any(axis=1), 1e-40
-    slopes = np.zeros((len(integral.tape.outputs), *inputs.shape))
-    if varies.any():  # by complex steps
-        shifts = 1j * step * np.eye(len(inputs))[:, varies, None]
-        shifted = [
-            x + shift if own else x[None] for x, shift, own in zip(inputs, shifts, varies, strict=True)
-        ]
-        slopes[:, varies] = integral.tape(shifted, constants).imag / step
+    varying, tape = np.flatnonzero((integral.windows != (0, 1)).any(axis=1)).tolist(), integral.tape
+    slopes = np.zeros((len(tape.outputs), *inputs.shape))
+    if varying:
+        derived, read = _slope_tape(tuple(map(tuple, tape.steps)), tuple(tape.outputs), tuple(varying))
+        found = derived(list(inputs[read or [0]]), constants)
+        slopes[:, varying] = found.reshape(len(slopes), len(varying), *inputs.shape[1:])
     return np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
@@ -84,14 +96,14 @@ def _tangent_rates(integral: SampledIntegral, training: Training) -> Iterator[tu
     """(points, outputs, inputs), for each leading coordinate that the integral reads, with its number."""
     if not len(training.leading):
         return
-    mean, *units = inputs_at(
-        integral, np.vstack([training.mean, np.eye(len(training.mean))[training.leading]])
-    ).transpose(2, 0, 1)
-    at_mean = _slopes(integral, mean, training.expansion.centre)
-    for index, (unit, (_, span)) in enumerate(zip(units, training.shifts(), strict=True)):
-        if unit.any():
-            shifted = _slopes(integral, mean + span * unit, training.expansion.centre)
-            yield index, np.ascontiguousarray(((shifted - at_mean) / span).transpose(2, 0, 1))
+    spans = np.array([span for _, span in training.shifts()])
+    shifts = spans[:, None] * np.eye(len(training.mean))[training.leading]
+    mean, changes = np.split(inputs_at(integral, np.vstack([training.mean, shifts])), [1], axis=2)
+    read = np.flatnonzero(changes.any(axis=(0, 1)))
+    inputs = np.concatenate([mean, mean + changes[..., read]], axis=2)
+    at_mean, *shifted = _slopes(integral, inputs, training.expansion.centre).transpose(3, 2, 0, 1)
+    for index, slopes in zip(read.tolist(), shifted, strict=True):
+        yield index, np.ascontiguousarray((slopes - at_mean) / spans[index])
 
 
 def _tangents(integral: SampledIntegral, training: Training) -> tuple[list[np.ndarray], np.ndarray]:
