@@ -7,6 +7,11 @@ import ufl
 from ufl.core.expr import Expr
 
 
+def mass(p: Expr, q: Expr, dx: ufl.Measure) -> ufl.Form:
+    """∫ p q."""
+    return p * q * dx
+
+
 def sobolev(u: Expr, v: Expr, length: Expr, dx: ufl.Measure) -> ufl.Form:
     """∫ ∇u : ∇v + u·v / L², the H¹ product."""
     return (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v) / length**2) * dx

@@ -3,19 +3,25 @@ them.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from reduced_runs import LID, Workshop
 
 import fsi_opt
 from fsi_opt.case import bundled_cases
-from fsi_opt.errors import InputError
+from fsi_opt.errors import InputError, SolverError
 from fsi_opt.rom import tuning
 from fsi_opt.rom.accuracy import column_errors
 from fsi_opt.rom.cycles import self_excited
+from fsi_opt.rom.hyper.kernel import CompiledEquations
+from fsi_opt.rom.hyper.sampling import Sampling
 from fsi_opt.rom.hyper.terms import ReducedTerm
+from fsi_opt.rom.methods import reduced_solver
 from fsi_opt.rom.regression import Regression
+from fsi_opt.store.snapshots import SnapshotReader
 
 ARTERIAL = "1e4 + 500*sin(5*t)"
 PULSE = {"solid.boundaries.top.pressure": "2*sin(8*t) + 30*(2.02<t<2.2)*(x>0.6)"}
@@ -69,6 +75,45 @@ def test_the_pressure_drop_survives_an_arterial_level(shop, keys):
     drop = full.history["fluid_left_pressure"] - full.history["fluid_right_pressure"]
     assert np.ptp(drop) < 1e-3 * full.history["fluid_left_pressure"].min()
     assert found["fluid_left_pressure - fluid_right_pressure"] < (0.05 if keys else 0.02)
+
+
+def test_even_coarse_modes_hold_each_boundarys_mean_pressure(shop):
+    keys = {"output.flows": ["fluid_left", "fluid_right"]}
+    full = shop.run(keys)
+    model = shop.build(full, method="hyper", pod_tolerance=3e-2)
+    case = fsi_opt.load_case(LID, keys)
+    projected = reduced_solver(model.path, case, MPI.COMM_SELF, None)
+    projected.restore(SnapshotReader(full.folder).read(10, projected.layouts))
+    row = np.abs(full.history["time"] - projected.level.time).argmin()
+    for name in ("fluid_left_pressure", "fluid_right_pressure"):
+        assert projected.monitors()[name] == pytest.approx(
+            full.history[name][row], abs=1e-4 * np.ptp(full.history["fluid_left_pressure"])
+        )
+
+
+@pytest.mark.long
+def test_a_trailing_mode_that_grows_is_held_back_and_the_derivative_knows_it(shop, monkeypatch):
+    """The last velocity mode is made unstable, as a wiggle at peak flow makes some in a vessel."""
+    sound = Sampling.operators
+
+    def unstable(sampling, *arguments):
+        operators = sound(sampling, *arguments)
+        last, linear = operators.coordinates.velocity_modes, operators.linear.copy()
+        linear[:, last - 1, last] -= 0.85
+        return replace(operators, linear=linear)
+
+    monkeypatch.setattr(Sampling, "operators", unstable)
+    runs = [shop.run({"parameters.E": modulus}) for modulus in (280, 320)]
+    path = shop.build(*runs, method="hyper").path
+    model, full = fsi_opt.load_model(path), shop.run()
+    history, derivatives = model.derivatives({"E": 300})
+    assert history["A_dy"] == pytest.approx(full.history["A_dy"], abs=0.02 * np.ptp(full.history["A_dy"]))
+    above, below = (model.evaluate({"E": modulus}, precise=True)["lid_fx"] for modulus in (301, 299))
+    assert derivatives["E"]["lid_fx"] == pytest.approx((above - below) / 2, abs=0.01 * np.ptp(above - below))
+
+    monkeypatch.setattr(CompiledEquations, "restrain", lambda *_: None)
+    with pytest.raises(SolverError, match="blown up"):
+        fsi_opt.load_model(path).evaluate()
 
 
 def test_only_a_few_points_are_ever_tabulated_for_all_modes(shop, full, monkeypatch):

@@ -54,20 +54,36 @@ def variations(extremes: Mapping[str, tuple[float, float]], steady: bool) -> dic
     }
 
 
+def _scales(columns: Mapping[str, np.ndarray], steady: bool) -> dict[str, float]:
+    return variations({name: (np.fmin.reduce(v), np.fmax.reduce(v)) for name, v in columns.items()}, steady)
+
+
+def _later_scale(drop: np.ndarray, scale: float) -> float:
+    """What a drop's error in the later half of a run counts against."""
+    return float(max(np.ptp(np.append(drop[len(drop) // 2 :], 0)), tuning.LEAST_SHARE_OF_KIND * scale))
+
+
+def strictest_scales(history: History, steady: bool) -> dict[str, float]:
+    """For each of `monitored`, the least that `column_errors` divides a difference by."""
+    columns = monitored(history)
+    return {
+        name: scale if is_column(name) else min(scale, _later_scale(columns[name], scale))
+        for name, scale in _scales(columns, steady).items()
+    }
+
+
 def column_errors(history: History, reference: History, steady: bool) -> dict[str, tuple[float, float]]:
     """For each column that both have, row for row: the largest difference over the variation, and that.
 
     A pressure drop must also be right in the later half, as a sudden start can make it briefly huge.
     """
     ours, theirs = monitored(history), {name: v for name, v in monitored(reference).items() if len(v)}
-    scales = variations({name: (np.fmin.reduce(v), np.fmax.reduce(v)) for name, v in theirs.items()}, steady)
-    errors = {}
+    scales, errors = _scales(theirs, steady), {}
     for name in [name for name in scales if name in ours]:
         missed, later = np.nan_to_num(np.abs(ours[name] - theirs[name])), slice(len(ours[name]) // 2, None)
         error = missed.max() / (scales[name] or np.inf)
         if not is_column(name):
-            size = max(np.ptp(np.append(theirs[name][later], 0)), tuning.LEAST_SHARE_OF_KIND * scales[name])
-            error = max(error, missed[later].max() / (size or np.inf))
+            error = max(error, missed[later].max() / (_later_scale(theirs[name], scales[name]) or np.inf))
         errors[name] = float(error), scales[name]
     return errors
 

@@ -53,7 +53,7 @@ class Pod:
             return
         noise = tuning.POD_ROUND_OFF * np.sqrt(self._energy)
         known = total(product.comm, self._vectors.T @ weighted)
-        fresh = _new_directions(columns - self._vectors @ known, product, self._vectors, noise)
+        fresh = new_directions(columns - self._vectors @ known, product, self._vectors, noise)
         core = np.block(
             [
                 [np.diag(self._singular), known],
@@ -87,7 +87,7 @@ def pod(vectors: Iterable[np.ndarray], product: InnerProduct, tolerance: float) 
 def extended(basis: np.ndarray, columns: np.ndarray, product: InnerProduct) -> np.ndarray:
     """An orthonormal `basis`, followed by orthonormal columns for what `columns` add to its span."""
     noise = 100 * tuning.POD_ROUND_OFF * np.sqrt(product.squares(columns).sum())
-    return np.hstack([basis, _new_directions(remainder(columns, basis, product), product, basis, noise)])
+    return np.hstack([basis, new_directions(remainder(columns, basis, product), product, basis, noise)])
 
 
 def remainder(columns: np.ndarray, basis: np.ndarray, product: InnerProduct) -> np.ndarray:
@@ -103,7 +103,7 @@ def repaired(vectors: np.ndarray, product: InnerProduct) -> np.ndarray:
     return vectors @ np.linalg.inv(np.linalg.cholesky(gram)).T
 
 
-def _new_directions(rest: np.ndarray, product: InnerProduct, basis: np.ndarray, noise: float) -> np.ndarray:
+def new_directions(rest: np.ndarray, product: InnerProduct, basis: np.ndarray, noise: float) -> np.ndarray:
     """Orthonormal columns for `rest`, which is orthogonal to `basis` but for round-off."""
 
     def resolved(columns: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.forms import products as forms
 from fsi_opt.kernels.reference import quadrature
+from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.terms import Symbols, Term
 from fsi_opt.parallel import total
 
@@ -166,9 +167,26 @@ def control_product(problem: Problem) -> InnerProduct:
     return InnerProduct(MPI.COMM_SELF, petsc_matrix(MPI.COMM_SELF, matrix, interface.size))
 
 
-def _product(part: Part, form: Callable[[Symbols], ufl.Form], **constants: float) -> InnerProduct:
+def boundary_pressures(problem: Problem) -> np.ndarray:
+    """For each of `output.flows`, a column that integrates the fluid's pressure over that boundary."""
+    fluid = problem.parts["fluid"]
+
+    def form(s: Symbols) -> ufl.Form:
+        return forms.mass(s["pressure"], s.test("pressure"), s.measure)
+
+    sums = [_product(fluid, form, term.where)(np.ones(fluid.size)) for term in problem.model.flows.values()]
+    return np.reshape(sums, (-1, fluid.size)).T
+
+
+def _product(
+    part: Part,
+    form: Callable[[Symbols], ufl.Form],
+    where: np.ndarray | Surface | None = None,
+    **constants: float,
+) -> InnerProduct:
     """The matrix of a form that is linear in a side's unknowns."""
-    term, unknowns = Term("inner product", part.name, form, own=dict.fromkeys(constants)), part.unknowns
+    term = Term("inner product", part.name, form, where, own=dict.fromkeys(constants))
+    unknowns = part.unknowns
     assemble = part.assembly.matrix([term], unknowns, unknowns, {name: name for name in unknowns.spaces})
     local = assemble({**part.fields(np.zeros(part.size)), **constants}, dict.fromkeys(unknowns.spaces, 1.0))
     local = local.copy()

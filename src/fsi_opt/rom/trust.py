@@ -18,6 +18,8 @@ from fsi_opt.stepper import Verdict
 from fsi_opt.store.columns import History
 
 _MOST = 1e3
+#: The name of the one error that a run has if the model failed on it.
+FAILED = "run"
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def calibration_run(
 def failed_run(parameters: Mapping[str, float]) -> Calibration:
     """One on which the model blew up. It is wholly wrong, and says nothing of the defect."""
     return Calibration(
-        fields={"run": 1.0},
+        fields={FAILED: 1.0},
         elapsed=[0.0],
         errors={},
         variations={},

@@ -54,6 +54,8 @@ MOST_MODES, MOST_MODES_ASKED = 160, 400
 LOCAL_MODES, LOCAL_GAIN = 100, 0.8
 #: A half also takes the runs within this share of the whole's width. How often ranges may be halved.
 LOCAL_OVERLAP, MOST_HALVINGS = 0.1, 2
+#: A vector becomes a further mode if more than this share of it lies outside the basis.
+NEW_DIRECTION = 1e-4
 #: The highest degree in one parameter alone of a fit to the start states or the prestress.
 MOST_DEGREE = 4
 #: The most points at which a run checks one expression against the model's shapes of it.
@@ -133,6 +135,8 @@ TRIAL_GAIN, TRIAL_PATIENCE = 1.2, 2
 FEW_POINTS = 150
 #: In choosing among trials, no run's error counts as more than this many times the median.
 OUTLIER = 3
+#: A restrained mode is free within this share of the range that it has in the runs.
+RESTRAINT_SHARE = 0.7
 #: A model may fail on this share of its runs. It is then not trusted near those.
 FAILED_SHARE = 0.2
 #: The tables' single precision limits the errors to about this.

@@ -73,22 +73,28 @@ def build_hyper(snapshots: SnapshotSet, team: Team) -> Reduction:
     if len(regions) > 1:
         arrays["regions"] = np.array([region.box for region in regions])
         figures["regions"] = len(regions)
-    errors = list(map(trust.largest_error, calibration))
-    worst, name = max(errors)
-    if missed := sum(error > max(tuning.TRUST_LIMIT, case.rom.target or 0) for error, _ in errors):
-        team.say(
-            "This model misses %d of its own training runs, by up to %.2g %% in '%s', and is not to be "
-            "trusted near them. Try %s, more snapshots, or a shorter rom.window. "
-            "If the full flow has wiggles from cell to cell there, set fluid.stabilization.",
-            *(
-                missed,
-                100 * worst,
-                name,
-                "narrower rom.ranges" if tolerance is None else "a smaller rom.pod_tolerance",
-            ),
-            level=logging.WARNING,
-        )
+    _warn_of_misses(case, calibration, team)
     return Reduction(modes, arrays, figures)
+
+
+def _warn_of_misses(case: Case, replays: list[Calibration], team: Team) -> None:
+    limit = max(tuning.TRUST_LIMIT, case.rom.target or 0)
+    if not (missed := [run for run in replays if trust.largest_error(run)[0] > limit]):
+        return
+    worst = max(missed, key=trust.largest_error)
+    error, name = trust.largest_error(worst)
+    varied = parameter_ranges([run["parameters"] for run in replays])
+    place = ", ".join(f"{key} = {worst['parameters'][key]:.5g}" for key in varied)
+    team.say(
+        "This model misses %d of its own training runs, and is not to be trusted near them. It %s%s. "
+        "Try %s, more snapshots, or a shorter rom.window. "
+        "If the full flow has wiggles from cell to cell there, set fluid.stabilization.",
+        len(missed),
+        "fails" if name == trust.FAILED else f"is {100 * error:.3g} % off in '{name}'",
+        f" at {place}" if place else "",
+        "narrower rom.ranges" if case.rom.pod_tolerance is None else "a smaller rom.pod_tolerance",
+        level=logging.WARNING,
+    )
 
 
 def _require_reducible(snapshots: SnapshotSet) -> None:

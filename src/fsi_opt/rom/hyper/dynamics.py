@@ -84,6 +84,8 @@ class Dynamics:
         self._equations.set(
             linear=self.unsampled, inner=self.inner, weights=operators.weights, constants=self.constants
         )
+        if operators.restraint is not None:
+            self._equations.restrain(operators.restraint)
 
     def iterate_to(self, tolerance: float) -> None:
         """End each step's iteration here, if that is later than the model's own tolerance would."""

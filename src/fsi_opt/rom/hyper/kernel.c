@@ -122,6 +122,15 @@ static void add_products(const Equations *e, const double *state, double *result
     add_tested(&p->tests, p->count, products, e->rows, result);
 }
 
+/* A spring on each velocity mode that has left its bounds. It is as stiff as the mode's own equation, whose
+   slope at the mean state is 1. Those modes follow the state's first entry. */
+static void add_restraint(const Restraint *r, const double *state, double *result) {
+    for (int i = 0; i < r->count; i++) {
+        const double value = state[1 + i], beyond = value - fmin(fmax(value, r->bounds[i]), r->bounds[r->count + i]);
+        if (beyond != 0) result[i] += r->rates ? state[r->rates + 1 + i] : beyond;
+    }
+}
+
 /* A matrix times the state, plus the first `count` terms. */
 static void evaluate(const Equations *e, const double *matrix, int count, const double *state, double *result) {
     float narrow[e->read_size];
@@ -137,6 +146,7 @@ static void evaluate(const Equations *e, const double *matrix, int count, const 
 void residual(const Equations *e, const double *state, double *result) {
     evaluate(e, e->linear, e->term_count, state, result);
     if (e->products) add_products(e, state, result);
+    add_restraint(&e->restraint, state, result);
 }
 
 /* The mix of `count` vectors that is nearest to `target`, by Gram-Schmidt. Both are overwritten. */

@@ -20,6 +20,12 @@ typedef struct {
 } Products;
 
 typedef struct {
+    int64_t count;
+    int64_t rates; /* in a derivative's equations, where the state's derivative begins; otherwise 0 */
+    const double *bounds; /* (2, count): the lowest and highest value of each velocity mode */
+} Restraint;
+
+typedef struct {
     const int32_t *starts, *columns;
     const double *values;
 } Sparse;
@@ -35,6 +41,7 @@ typedef struct {
     const double *inverse; /* of an approximate Jacobian */
     const double *weights; /* make the unknowns relative */
     Sparse known, unknown;
+    Restraint restraint;
 } Equations;
 
 extern const int reads_half;

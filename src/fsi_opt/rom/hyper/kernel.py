@@ -140,6 +140,11 @@ class CompiledEquations:
                 self._buffers[name] = (*indices, buffer(array.data))
             setattr(self._equations, name, self._buffers[name])
 
+    def restrain(self, bounds: np.ndarray, rates: int = 0) -> None:
+        """As `Restraint` in kernel.h."""
+        self._buffers["bounds"] = self._kernel.buffer(bounds)
+        self._equations.restraint = bounds.shape[1], rates, self._buffers["bounds"]
+
     def set_tolerance(self, tolerance: float) -> None:
         self._equations.tolerance = tolerance
 

@@ -11,8 +11,8 @@ from fsi_opt.rom import tuning
 from fsi_opt.rom.field_norms import SIDE_OF, FieldNorms, variation_squared
 from fsi_opt.rom.hyper.loads import Load
 from fsi_opt.rom.hyper.spectra import Energies, Spectrum, tolerance_factor
-from fsi_opt.rom.pod import Pod, remainder, repaired
-from fsi_opt.rom.products import InnerProduct, RieszMap, side_products
+from fsi_opt.rom.pod import Pod, new_directions, remainder, repaired
+from fsi_opt.rom.products import InnerProduct, RieszMap, boundary_pressures, side_products
 from fsi_opt.rom.snapshot_set import SnapshotSet, TrainingRun
 from fsi_opt.rom.team import Team
 
@@ -105,16 +105,32 @@ class Decomposition:
         return self._riesz[side](self.products[side](columns)) if columns.size else columns
 
     def modes(self, runs: Sequence[int], counts: Mapping[str, int]) -> dict[str, np.ndarray]:
-        """So many of each field's leading modes of some runs. The level comes before the pressure's."""
+        """So many of each field's leading modes of some runs. The pressure's have the level before them,
+        and the boundaries' after them.
+        """
         modes = {}
         for name, count in counts.items():
             (product, rows), mixes = self._fields[name], self.spectra[name].of(runs).mixes[:, :count]
             vectors = self._columns[name] @ mixes
             if name == "pressure" and self.has_level:
-                vectors = np.hstack([self.norms.level[rows], vectors])
+                vectors = repaired(np.hstack([self.norms.level[rows], vectors]), product)
+                vectors = np.hstack([vectors, self._boundary_modes(vectors)])
             modes[name] = np.zeros((self.products[SIDE_OF[name]].size, vectors.shape[1]))
             modes[name][rows] = repaired(vectors, product)
         return modes
+
+    def _boundary_modes(self, modes: np.ndarray) -> np.ndarray:
+        """What a pressure's modes lack to hold its mean over each of `output.flows` exactly.
+
+        Those means, and the drops between them, may vary far less than the pressure does inside. A basis that
+        spans a functional's representer has no error in that functional.
+        """
+        product, rows = self._fields["pressure"]
+        if not self._problem.model.flows:
+            return modes[:, :0]
+        representers = self._riesz["fluid"](boundary_pressures(self._problem))[rows]
+        representers /= np.sqrt(product.squares(representers))
+        return new_directions(remainder(representers, modes, product), product, modes, tuning.NEW_DIRECTION)
 
     def inlet_modes(self) -> np.ndarray:
         """For each inlet that the solid deforms, a velocity mode of unit norm that has its profile."""

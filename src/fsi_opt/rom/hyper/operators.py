@@ -49,6 +49,8 @@ class Operators:
     #: With a shape: the mean state, about which `linear` is taken.
     mean: Sequence[float] = ()
     products: Products | None = None
+    #: (2, velocity modes): the values below and above which a spring holds each one back.
+    restraint: np.ndarray | None = None
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -75,6 +77,8 @@ class Operators:
             arrays |= {
                 f"rules/{index}/{name}": getattr(integral, name) for name in ("windows", "inputs", "tests")
             }
+        if self.restraint is not None:
+            arrays["restraint"] = self.restraint
         if self.products:
             arrays |= {f"products/{name}": array for name, array in vars(self.products).items()}
         arrays |= {f"probes/{name}": array for name, array in self.monitors.arrays.items()}
@@ -121,6 +125,7 @@ class Operators:
         fits &= self.weights.shape == coordinates.unknowns.shape
         fits &= len(self.load_samples) + coordinates.loads.get("prestress", 0) == loads.stop - loads.start
         fits &= len(self.mean) == (coordinates.read_size if self.shape else 0)
+        fits &= self.restraint is None or self.restraint.shape == (2, coordinates.velocity_modes)
         for integral in self.integrals:
             starts, widths = integral.windows.T
             fits &= integral.windows.min() >= 0 and max(starts + widths) <= coordinates.read_size

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from fsi_opt.rom import tuning
-from fsi_opt.rom.accuracy import variations
+from fsi_opt.rom.accuracy import monitored, strictest_scales, variations
 from fsi_opt.rom.hyper import quadrature
 from fsi_opt.rom.hyper.candidates import find_candidates, tabulated
 from fsi_opt.rom.hyper.coordinates import Steps, step_map
@@ -82,8 +82,9 @@ class Sampling:
         """
         projection, case = self._projection, self._projection.snapshots.case
         coordinates, weights = projection.coordinates, projection.weights
+        immediate = np.vstack([np.diag(weights), self._pressure_weights()])
         if case.time.steady:
-            return np.diag(weights)
+            return np.linalg.qr(immediate, mode="r")
         step = tuning.LONG_STEP * case.time.step
         unknown = step_map(
             coordinates,
@@ -94,7 +95,29 @@ class Sampling:
         ).unknown
         jacobian = self._unsampled.linear[0, : len(weights)] @ unknown[: coordinates.read_size]
         lasting = amplification(weights[:, None] * jacobian / weights)
-        return np.linalg.qr(np.vstack([np.diag(weights), lasting * weights]), mode="r")
+        return np.linalg.qr(np.vstack([immediate, lasting * weights]), mode="r")
+
+    def _pressure_weights(self) -> np.ndarray:
+        """Rows that turn errors of the unknowns into those of the boundaries' pressures and of their drops.
+
+        Each counts against its own variation, which may be far below that of the pressure inside.
+        """
+        projection, count = self._projection, len(self._projection.weights)
+        coordinates, modes = projection.coordinates, projection.coordinates.unknown_parts["pressure"]
+        integrals = self._residuals[count:].mean(axis=1)
+        # A mean pressure is linear in the modes, so unit changes give its slopes.
+        changed = integrals + self._unsampled.linear[0, count:][:, modes].T
+        at_mean, at_changed = (
+            monitored(projection.monitors.integral_columns(each)) for each in (integrals[None], changed)
+        )
+        steady = projection.snapshots.case.time.steady
+        scales = [strictest_scales(each.history, steady) for each in projection.trajectories]
+        names = [name for name in at_mean if name.endswith("_pressure") and name in scales[0]]
+        rows = np.zeros((len(names), coordinates.size))
+        for row, name in zip(rows, names, strict=True):
+            scale = np.median([each[name] for each in scales]) or np.inf
+            row[modes] = tuning.MONITOR_WEIGHT * (at_changed[name] - at_mean[name]) / scale
+        return np.asarray(rows[:, coordinates.unknowns])
 
     def _monitor_weights(self) -> np.ndarray:
         """A monitored integral counts against its variation."""

@@ -165,6 +165,8 @@ class Tangent:
             constants=np.append(dynamics.constants, slope(*(each.constants for each in sides.values()))),
             weights=operators.weights,
         )
+        if operators.restraint is not None:
+            equations.restrain(operators.restraint, read)
         loads, guess = np.hstack([states[1:, :read], forcing]), rate[None, coordinates.unknowns]
         for attempt in range(tuning.TANGENT_ATTEMPTS):
             # A hard step needs its own Jacobian, and a large derivative a tolerance in proportion.

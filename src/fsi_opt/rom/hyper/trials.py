@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import batched
+from itertools import batched, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,19 @@ class Trial(NamedTuple):
         return np.array([trust.largest_error(each.errors)[0] if each else np.inf for each in self.replays])
 
     @property
+    def is_usual(self) -> np.ndarray:
+        """For each run, whether it fares about as well as most."""
+        return np.asarray(self._errors <= tuning.OUTLIER * np.median(self._errors))
+
+    @property
+    def _usual(self) -> np.ndarray:
+        return np.asarray(self._errors[self.is_usual])
+
+    def has_outliers(self, target: float) -> bool:
+        """Whether any run fails, or misses both the target and the others' accuracy by far."""
+        return bool(self.failures or (self._errors[~self.is_usual] > target).any())
+
+    @property
     def failures(self) -> int:
         return self.replays.count(None)
 
@@ -55,8 +68,11 @@ class Trial(NamedTuple):
 
     def suffices(self, target: float | None) -> bool:
         """Whether the runs meet a target with room to spare, but for any that are beyond help."""
-        usual = self._errors[self._errors <= tuning.OUTLIER * np.median(self._errors)]
-        return bool(np.isfinite(self.error) and usual.mean() <= tuning.ENOUGH_MODES * (target or 0))
+        return bool(np.isfinite(self.error) and self._usual.mean() <= tuning.ENOUGH_MODES * (target or 0))
+
+    def meets(self, target: float | None) -> bool:
+        """Whether each of those runs meets it, too."""
+        return self.suffices(target) and bool(self._usual.max() <= (target or 0))
 
     @property
     def error(self) -> float:
@@ -99,15 +115,19 @@ def _best_trial(projection: Projection, accuracy: float, goal: float | None, tea
         plateau = 0.1 * goal
 
     case = projection.snapshots.case
-    may_skip = case.rom.by_accuracy and not case.time.steady
+    # With an explicit tolerance, the model is the plain projection of the whole window.
+    may_adapt = case.rom.by_accuracy and not case.time.steady
 
     def attempt(choice: Choice, miss: float) -> Trial:
         operators, count = sampling.operators(choice, miss), sum(len(points) for points, _ in choice)
         violent = (
-            max(team.map(partial(_violent_states, operators), projection.trajectories)) if may_skip else 0
+            max(team.map(partial(_violent_states, operators), projection.trajectories)) if may_adapt else 0
         )
         trajectories = [each.without_first(violent) for each in projection.trajectories]
         trial = _tried(projection, operators, count, trajectories, team)
+        if may_adapt and operators.coordinates.velocity_modes and trial.has_outliers(case.rom.target or 0):
+            held = _tried(projection, _restrained(projection, trial), count, trajectories, team)
+            trial = held if held.error < trial.error else trial
         team.say("With %d points %s", count, _outcome(trial))
         return trial
 
@@ -120,17 +140,34 @@ def _best_trial(projection: Projection, accuracy: float, goal: float | None, tea
         if miss > tuning.TRIAL_MISS * goal or count < tuning.TRIAL_GROWTH * tried:
             continue
         trial, tried = attempt(choice, miss), count
-        if best is None or tuning.TRIAL_GAIN * trial.error < best.error or trial.error < goal:
+        # Points cost time in every run. Once the target is met, each of their increments must pay.
+        gain = tuning.TRIAL_GAIN ** (1 + idle if best and best.meets(case.rom.target) else 1)
+        if best is None or gain * trial.error < best.error or trial.error < goal:
             best, idle = trial, 0
         else:
             idle += miss < min(plateau, best.error) < np.inf and count > tuning.FEW_POINTS
         patience = 1 if best.suffices(case.rom.target) else tuning.TRIAL_PATIENCE
         if best.failures:  # More points often keep a run from failing, though they gain nothing else.
-            patience = tuning.TRIAL_PATIENCE + 1
+            patience = tuning.TRIAL_PATIENCE + (not best.meets(case.rom.target))
         if best.error < goal or idle >= patience:
             return best
     trial = attempt(choice, miss)
     return trial if best is None or tuning.TRIAL_GAIN * trial.error < best.error else best
+
+
+def _restrained(projection: Projection, trial: Trial) -> Operators:
+    """With springs that keep the trailing velocity modes within the values of the runs that fare well.
+
+    Where the flow's Jacobian turns singular for a few steps, as when the full solution has a wiggle at peak
+    flow, those modes grow without bound. They hold little of the flow, so the springs cost little accuracy.
+    """
+    modes = trial.operators.coordinates.unknown_parts["velocity"]
+    runs = compress(trial.trajectories, trial.is_usual) if np.isfinite(trial.error) else trial.trajectories
+    values = np.vstack([each.states[:, modes] for each in runs])
+    middle = (values.min(axis=0) + values.max(axis=0)) / 2
+    reach = tuning.RESTRAINT_SHARE * np.ptp(values, axis=0) / 2
+    reach[np.isin(modes, projection.training.leading)] = np.inf
+    return replace(trial.operators, restraint=np.array([middle - reach, middle + reach]))
 
 
 def _tried(
