@@ -5,6 +5,8 @@ from pathlib import Path
 import jobs
 from harness import CONFIGS, Bench, Job, Keys
 
+import fsi_opt
+
 _BEAM = {"mesh.options.resolution": "medium", "time.step": 0.02}
 _BEAM_RANGES = {"E": [700, 1300], "mu": [0.0245, 0.0455], "U": [0.8, 1.2]}
 
@@ -58,6 +60,22 @@ def rom_beam(bench: Bench) -> None:
     model, figures = _train(bench, "beam", "beam", keys)
     _errors(bench, "beam", figures, ["tip_dx", "body_fx"], "under 1")
     _speed_up(bench, "beam", Job("beam", _BEAM), Job("beam", _BEAM), model, 100)
+
+
+def rom_shape(bench: Bench) -> None:
+    """The medium beam over its height, its thickness and E, against meshes made afresh"""
+    keys = _BEAM | {"parameters.H": 1, "parameters.W": 0.2, "output.probes.tip": ["2+W", "H"]}
+    keys |= {"mesh.options.height": "H", "mesh.options.thickness": "W"}
+    ranges = {"H": [0.8, 1.2], "W": [0.16, 0.24], "E": [700, 1300]}
+    model, figures = _train(bench, "shape", "beam", keys | {"rom.ranges": ranges})
+    _errors(bench, "shape", figures, ["tip_dx", "body_fx"], "under 2")
+    for point in ((0.87, 0.225, 1150), (1.05, 0.215, 760), (1.13, 0.18, 860)):
+        at = Job("beam", keys | {f"parameters.{n}": value for n, value in zip(ranges, point, strict=True)})
+        fresh = bench.prepared("shape-fresh-{}-{}-{}".format(*point), at)
+        bench.run("shape-reduced", at, "--model", model)
+        for column, error in fsi_opt.compare(bench.folder / "shape-reduced", fresh).against_variation.items():
+            bench.note(f"shape {point}: {column} [% of its range]", 100 * error, "under 2")
+    _speed_up(bench, "shape", at, at, model, 50)
 
 
 def rom_cycle(bench: Bench) -> None:

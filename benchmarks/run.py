@@ -34,7 +34,8 @@ BENCHMARKS = {
         *(scaling.ranks_turek, scaling.ranks_fsi3, scaling.ranks_bifurcation),
         *(motion.valve, motion.adaptive),
         *(full_order.coupling, full_order.start_up, full_order.long_run),
-        *(reduced.rom_beam, reduced.rom_cycle, reduced.rom_flag, reduced.rom_tube, verdicts.verdicts),
+        *(reduced.rom_beam, reduced.rom_shape, reduced.rom_cycle, reduced.rom_flag, reduced.rom_tube),
+        verdicts.verdicts,
         gradient_cost.gradient_cost,
         *(projection.paper_beam, projection.paper_tube),
     )

@@ -9,15 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import FSI_OPT, finish_program, start_program
+from mpi4py import MPI
 from reduced_runs import LID, VERSION_1
 
 import fsi_opt
 from fsi_opt.cli.sweep import parse_ranges
 from fsi_opt.errors import InputError
 from fsi_opt.parametric import design, validation
-from fsi_opt.rom import tuning
+from fsi_opt.parametric.batch import Batch, Control
+from fsi_opt.parametric.full_runs import FullRuns
+from fsi_opt.rom import cycles, tuning
 from fsi_opt.rom.compare import compare_runs
 from fsi_opt.rom.model_file import ModelFile
+from fsi_opt.store.snapshots import SnapshotReader
 
 SHORT = {"time.end": 0.4, "coupling.tolerance": 1e-7}
 TRAINING = SHORT | {"rom.ranges.E": [200, 500], "rom.samples": 3, "rom.validation_samples": 1}
@@ -82,9 +86,40 @@ def test_a_target_adds_runs_and_modes_until_it_is_met_or_says_that_it_is_not(tmp
     )
     assert model.figures["target_met"] and len(model.runs) > 2 and model.figures["pod_tolerance"] < 1e-4
     assert max(model.figures["validation"][0][side] for side in ("fluid", "solid")) <= 0.03
+    trained = [{name: run.parameters[name] for name in keys["rom.ranges"]} for run in model.runs]
+    (gap,) = design.validation_points(keys["rom.ranges"], trained + model.figures["calibration_points"], 1)
+    assert model.figures["validation"][0]["parameters"] == pytest.approx(gap)
     keys |= {"rom.target_error": 0.03, "rom.max_samples": 2, "rom.pod_tolerance": 1e-7}
     assert not ModelFile(fsi_opt.train_model(fsi_opt.load_case(LID, keys), model.path)).figures["target_met"]
     assert "rom.target_error = 0.03 was not met" in caplog.text
+
+
+@pytest.mark.long
+def test_an_oscillation_is_left_to_settle_before_it_is_recorded(tmp_path, monkeypatch):
+    """A load whose amplitude creeps up to its limit stands in for a flutter, which is slow to compute."""
+    monkeypatch.setattr(cycles, "_constant_from", lambda *_: 0)
+    keys = {
+        "solid.boundaries.top.pressure": "4*sin(4*pi*t)*(1 - exp(-t))",
+        "time": {"step": 0.025, "end": 3},
+    }
+    case = fsi_opt.load_case(LID, keys | {"rom.ranges.E": [200, 400]})
+    runs = FullRuns(Batch(MPI.COMM_SELF, case, Control()), case, tmp_path / "m.h5", None)
+    runs.look_for_cycle({"E": 300})
+    assert runs.cycle.period == pytest.approx(0.5, rel=0.06)
+    (job,) = runs.run([{"E": 250}])
+    times = SnapshotReader(job.folder).times
+    # Until t = 5 the load grows by more than 1 % in two periods. Without settling, the run would stop at 15.
+    assert 5 < times[0] < 12 and np.ptp(times) == pytest.approx(2.2 * 0.5, rel=0.1)
+
+
+@pytest.mark.long
+def test_a_model_of_a_case_that_runs_until_periodic_ends_with_its_runs(tmp_path):
+    time = {"step": 0.05, "end": 50, "period": 0.5, "until_periodic": 0.05}
+    keys = {"solid.boundaries.top.pressure": "2*sin(4*pi*t)", "time": time}
+    case = fsi_opt.load_case(LID, TRAINING | keys)
+    end = fsi_opt.run(case.with_overrides({"parameters.E": 350}), tmp_path / "full").summary["time"]
+    model = fsi_opt.load_model(fsi_opt.train_model(case, tmp_path / "m.h5"))
+    assert model.evaluate()["time"][-1] == pytest.approx(end) and end < 10
 
 
 @pytest.mark.parametrize("target", [None, 0.2])

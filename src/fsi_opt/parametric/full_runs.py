@@ -141,12 +141,13 @@ class FullRuns:
     def _run(self, jobs: list[Job], what: str) -> list[Job]:
         if len(jobs) > 1:
             log.info("%d %ss, in %s", len(jobs), what, self.folder)
-        began = perf_counter()
+        began, size = perf_counter(), self.batch.comm.size
         for number, (job, failure) in enumerate(self.batch.run(jobs), 1):
             if failure is not None:
                 raise type(failure)(f"The full run at {describe(job.point)} failed. {failure}")
-            rounds, done = (-(-count // self.batch.comm.size) for count in (len(jobs), number))
-            minutes = (perf_counter() - began) / done * (rounds - done) / 60
+            # By the latest round alone, since earlier ones may have compiled forms, or been found finished.
+            minutes = (perf_counter() - began) * ((len(jobs) - 1) // size - (number - 1) // size) / 60
+            began = began if number % size else perf_counter()
             log.info(
                 "%s%s has finished: %s.%s",
                 *(what.capitalize(), f" {number} of {len(jobs)}" * (len(jobs) > 1), describe(job.point)),

@@ -15,7 +15,7 @@ from fsi_opt.errors import Stopped
 from fsi_opt.mesh.morph import mesh_parameters
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.parametric import design
-from fsi_opt.parametric.batch import Batch, Control, Job, Point, at_point, require_parameter
+from fsi_opt.parametric.batch import Batch, Control, Job, Point, at_point, describe, require_parameter
 from fsi_opt.parametric.full_runs import FullRuns
 from fsi_opt.parametric.validation import SCRATCH, estimates, measure
 from fsi_opt.rom import trust, tuning
@@ -148,7 +148,8 @@ def _train(runs: FullRuns, case: Case, draft: Path) -> None:
     if target is not None:
         split.validation.extend(_validation_runs(runs, case, split))
     measured = measure(runs.batch, model, split.validation or split.training)
-    error, name = max(each.worst for each in measured)
+    worst = max(measured, key=lambda each: each.worst)
+    error, name = worst.worst
     records = [each.record for each in measured]
     figures = Figures(validation=records) if split.validation else Figures(replay=records)
     if speed_ups := [each.speed_up for each in measured if each.speed_up]:
@@ -157,16 +158,20 @@ def _train(runs: FullRuns, case: Case, draft: Path) -> None:
         figures |= Figures(target_error=target, target_met=max(error, steering_error) <= target)
     figures |= from_root(comm, lambda: _cost(model, figures, split.all()))
     on_root(comm, lambda: model.add_figures(figures))
-    log.info(
-        "The largest error on the %s runs is %.2g %%, in '%s'.",
-        *("validation" if split.validation else "training", 100 * error, name),
-    )
+    kind = "validation" if split.validation else "training"
+    if name == trust.FAILED:
+        log.info("The model fails on the %s run at %s.", kind, describe(worst.record["parameters"]))
+    else:
+        log.info("The largest error on the %s runs is %.2g %%, in '%s'.", kind, 100 * error, name)
     if target is not None and not figures["target_met"] and comm.rank == 0:
+        error = max(error, steering_error)
         log.warning(
-            "rom.target_error = %g was not met: the error is %.2g with %d runs. %s",
-            *(target, max(error, steering_error), len(split.training)),
+            "rom.target_error = %g was not met: %s with %d runs. %s",
+            target,
+            f"the error is {error:.2g}" if np.isfinite(error) else "a reduced run fails",
+            len(split.training),
             "Raise rom.samples, or narrow rom.ranges or rom.window."
-            if steering_error > target
+            if steering_error > target or np.isinf(error)
             else "The calibration runs met it, but the validation runs do not. Ask for a smaller one.",
         )
 
@@ -180,7 +185,8 @@ def _built(
     keys = {
         f"rom.{key}": value for key, value in (case.rom.model_dump() | {"pod_tolerance": tolerance}).items()
     }
-    keys |= {} if case.time.steady else {"time.end": case.time.end}
+    if not case.time.steady:
+        keys["time.end"] = (runs.case if case.time.until_periodic else case).time.end
     on_root(comm, lambda: draft.unlink(missing_ok=True))
     log.info("Building the model from %d run%s", len(trained), "s" * (len(trained) != 1))
     model = build_model(comm, [job.folder for job in trained], draft, keys)

@@ -18,7 +18,7 @@ from fsi_opt.rom.compare import compare_runs
 from fsi_opt.rom.field_norms import SIDE_OF
 from fsi_opt.rom.figures import Calibration, RunErrors
 from fsi_opt.rom.model_file import ModelFile
-from fsi_opt.rom.trust import calibration_run, failed_run
+from fsi_opt.rom.trust import FAILED, calibration_run, failed_run
 from fsi_opt.store.files import draft_of
 from fsi_opt.store.history import read_history
 from fsi_opt.store.summary import Summary, read_summary
@@ -37,7 +37,7 @@ class Measurement(NamedTuple):
     @property
     def worst(self) -> tuple[float, str]:
         """The largest error against a variation, and what it is of."""
-        errors = self.record.get("against_variation", {"the run, which failed": np.inf})
+        errors = self.record.get("against_variation", {FAILED: np.inf})
         return max((error, name) for name, error in errors.items())
 
 
