@@ -11,6 +11,7 @@ from fsi_opt.case import Case
 from fsi_opt.errors import InputError
 from fsi_opt.mesh.domain import Domain, ProbeSite, RegionMesh
 from fsi_opt.mesh.shapes import SIMPLICES, element, facet_corners, position
+from fsi_opt.mesh.small_matrices import solutions
 
 # Cells only approximate a curved surface, so a point on it misses them by a fraction of their size.
 _ON_INTERFACE = 1e-3
@@ -49,10 +50,9 @@ def pull_back(shape: str, nodes: np.ndarray, points: np.ndarray | float, reach: 
         table = lagrange.tabulate(1, reference[active])[..., 0].transpose(1, 0, 2)
         weights[active], error[active] = table[:, 0], np.inf
         mapped = table @ nodes[active]  # the image, and then the tangents
-        with np.errstate(invalid="ignore"):
-            regular = np.abs(np.linalg.det(mapped[:, 1:].mT)) > 0
-        active, mapped = active[regular], mapped[regular]
-        step = np.linalg.solve(mapped[:, 1:].mT, mapped[:, :1].mT)[..., 0]
+        step = solutions(mapped[:, 1:].T, mapped[:, 0].T).T
+        regular = np.isfinite(step).all(axis=1)
+        active, step = active[regular], step[regular]
         error[active] = np.abs(step).max(axis=1)
         moved = np.clip(reference[active] - step, -reach, None if shape in SIMPLICES else 1 + reach)
         if shape in SIMPLICES:

@@ -216,7 +216,8 @@ def _calibrated_model(runs: FullRuns, case: Case, split: _Split, draft: Path) ->
         # A few calibration runs say little of the rest of the ranges, so the estimates there must agree.
         excess = max(_mendable(case, model, error), gaps[0][0] / tuning.GAP_MARGIN if gaps else 0)
         least, idle = (excess, 0) if tuning.TRAINING_GAIN * excess < least else (least, idle + 1)
-        if excess <= target or idle == tuning.TRAINING_PATIENCE:
+        patience = 1 if least <= tuning.TRAINING_GAIN * target else tuning.TRAINING_PATIENCE
+        if excess <= target or idle >= patience:
             return model, error
         finding = f"The error is {error:.2g}" + (
             f", and its estimate elsewhere up to {gaps[0][0]:.2g}" if gaps else ""

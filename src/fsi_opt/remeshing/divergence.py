@@ -12,7 +12,8 @@ import scipy.sparse.linalg
 
 from fsi_opt.forms import QUADRATURE_DEGREE
 from fsi_opt.mesh.shapes import VERTEX_COUNT, element
-from fsi_opt.remeshing.quality import cofactors, determinants, jacobians
+from fsi_opt.mesh.small_matrices import cofactors, determinants
+from fsi_opt.remeshing.quality import jacobians
 
 _CHUNK = 4096
 #: The weight with which a chamber's net inflow is spread over its volume, rather than left to one vertex.

@@ -6,6 +6,7 @@ import basix
 import numpy as np
 
 from fsi_opt.mesh.shapes import DIMENSION, SIMPLICES, element
+from fsi_opt.mesh.small_matrices import determinants
 from fsi_opt.remeshing import tuning
 
 _CHUNK = 8192
@@ -26,25 +27,6 @@ def gradients(shape: str, divisions: int = 2) -> np.ndarray:
 def jacobians(table: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """(dimension, dimension, points, cells), from `gradients` and the cells' (cells, nodes, dimension)."""
     return np.asarray(table.transpose(2, 0, 1)[None] @ np.ascontiguousarray(nodes.T)[:, None])
-
-
-def cofactors(a: np.ndarray) -> np.ndarray:
-    """Of matrices in the first two axes, where NumPy is far faster with small ones."""
-    if len(a) == 2:
-        return np.array([[a[1, 1], -a[1, 0]], [-a[0, 1], a[0, 0]]])
-    axes = range(3)
-    return np.array(
-        [[a[i - 2, j - 2] * a[i - 1, j - 1] - a[i - 2, j - 1] * a[i - 1, j - 2] for j in axes] for i in axes]
-    )
-
-
-def determinants(a: np.ndarray) -> np.ndarray:
-    """Of the same."""
-    if len(a) == 2:
-        return np.asarray(a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
-    return np.asarray(
-        sum(a[0, j] * (a[1, j - 2] * a[2, j - 1] - a[1, j - 1] * a[2, j - 2]) for j in range(3))
-    )
 
 
 def measure(shape: str, points: np.ndarray, cells: np.ndarray, divisions: int = 2) -> np.ndarray:

@@ -5,8 +5,9 @@ import scipy.optimize
 import scipy.sparse
 
 from fsi_opt.mesh.shapes import node_corners
+from fsi_opt.mesh.small_matrices import cofactors, determinants
 from fsi_opt.remeshing import tuning
-from fsi_opt.remeshing.quality import cofactors, determinants, gradients, jacobians, measure
+from fsi_opt.remeshing.quality import gradients, jacobians, measure
 
 _ITERATIONS, _TURNS = 40, 4
 #: A cell is bent if its curved facets leave it less than this share of the quality that it has if straight.

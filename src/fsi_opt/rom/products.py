@@ -18,6 +18,7 @@ from fsi_opt.discrete.part import Part
 from fsi_opt.discrete.problem import Problem
 from fsi_opt.forms import products as forms
 from fsi_opt.kernels.reference import quadrature
+from fsi_opt.mesh.small_matrices import determinants
 from fsi_opt.mesh.surface import Surface
 from fsi_opt.model.terms import Symbols, Term
 from fsi_opt.parallel import total
@@ -76,15 +77,8 @@ def reference_length(problem: Problem) -> float:
         gradients = np.array([rule.shapes(2, (axis,))[0] for axis in range(region.dimension)])
         # As (axes, points, cells, components): one product for all cells is far quicker than one for each.
         tangents = np.tensordot(gradients, region.points[region.cell_nodes], (2, 1))
-        volume += np.sum(rule.weights[0] @ _determinants(tangents))
+        volume += np.sum(rule.weights[0] @ determinants(np.moveaxis(tangents, -1, 1)))
     return float(problem.comm.allreduce(volume) ** (1 / region.dimension))
-
-
-def _determinants(rows: np.ndarray) -> np.ndarray:
-    """Of matrices whose rows run along the first axis, and whose columns along the last."""
-    if len(rows) == 2:
-        return np.asarray(rows[0, ..., 0] * rows[1, ..., 1] - rows[0, ..., 1] * rows[1, ..., 0])
-    return np.asarray(np.vecdot(np.cross(rows[0], rows[1]), rows[2]))
 
 
 def reference_velocity(problem: Problem, case: Case, flows: Iterable[np.ndarray]) -> float:

@@ -216,7 +216,8 @@ TARGET_MARGIN = 0.5
 LEAST_POD_TOLERANCE = 1e-11
 #: Runs are added while an estimate in a gap is above this many times the target.
 GAP_MARGIN = 1.5
-#: Training ends after so many rounds of added runs that do not divide the error by this factor.
+#: Training ends after so many rounds of added runs that do not divide the error by this factor, or after one
+#: if the error is within that factor of the target.
 TRAINING_PATIENCE, TRAINING_GAIN = 2, 1.2
 
 # Flows that oscillate by themselves

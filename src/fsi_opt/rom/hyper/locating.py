@@ -4,6 +4,7 @@ import numpy as np
 
 from fsi_opt.mesh.probes import ON_CURVED_BOUNDARY, near_origin, pull_back
 from fsi_opt.mesh.shapes import SIMPLICES, element
+from fsi_opt.mesh.small_matrices import solutions
 
 #: A point that is no further outside a cell than this, in reference coordinates, is in it.
 _INSIDE = 1e-9
@@ -44,9 +45,7 @@ def _roughly_outside(shape: str, nodes: np.ndarray) -> np.ndarray:
     lagrange = element(shape)
     middle = lagrange.points.mean(axis=0)
     mapped = lagrange.tabulate(1, middle[None])[:, 0, :, 0] @ nodes  # the image, and then the tangents
-    tangents, reference = mapped[:, 1:].mT, np.full(mapped[:, 0].shape, np.inf)
-    with np.errstate(invalid="ignore"):
-        regular = np.abs(np.linalg.det(tangents)) > 0
-    reference[regular] = middle - np.linalg.solve(tangents[regular], mapped[regular, :1].mT)[..., 0]
+    reference = middle - solutions(mapped[:, 1:].T, mapped[:, 0].T).T
+    reference[~np.isfinite(reference)] = np.inf
     furthest = reference.sum(axis=1) if shape in SIMPLICES else reference.max(axis=1)
     return np.asarray(np.maximum(-reference.min(axis=1), furthest - 1))
