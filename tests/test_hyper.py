@@ -21,10 +21,12 @@ from fsi_opt.rom.indicator import Samples
 from fsi_opt.rom.model_file import ModelFile
 from fsi_opt.rom.snapshot_set import SnapshotSet
 from fsi_opt.rom.team import Team
+from fsi_opt.simulation import recorder
 from fsi_opt.store.columns import is_moment_or_power
 
 SHORT = {"time.end": 0.24}
 OUTLET = {"proximal_resistance": 0.5, "distal_resistance": 2, "compliance": 0.05, "distal_pressure": "t"}
+
 CONDITIONS = {
     "plain": {"output.probes.P": [0.4, 0.8], "output.flows": ["fluid_left"]},
     "newmark": {"solid.scheme": "newmark", "fluid.scheme": "bdf1", "solid.material": "linear"},
@@ -219,6 +221,15 @@ def test_resuming_on_other_ranks_changes_nothing_and_the_full_solver_can_take_ov
     frame = last_frame(tmp_path / "run/solid.xdmf")
     moved = frame["displacement"][frame.find_closest_point([0.5, 1, 0])]
     assert moved[1] == pytest.approx(whole.history["A_dy"][-1], rel=1e-6)
+
+
+@pytest.mark.parametrize(("every", "pause", "written"), [(200, 1e9, 1), (200, 0, 3), (150, 1e9, 3)])
+def test_by_default_a_fast_run_leaves_out_checkpoints(shop, model, monkeypatch, every, pause, written):
+    calls, write = [], recorder.write_checkpoint
+    monkeypatch.setattr(recorder, "write_checkpoint", lambda *arguments: calls.append(write(*arguments)))
+    monkeypatch.setattr(recorder, "_LEAST_SECONDS", pause)
+    shop.run({"time.end": 16.4, "output.checkpoint_every": every, "output.snapshots": None}, model)
+    assert len(calls) == written
 
 
 def test_what_cannot_be_reduced_is_refused_by_name(shop, model):

@@ -254,8 +254,7 @@ class Simulation:
             self._output.write_step(self.time, effort.iterations, self.monitors)
             if self.periodicity is not None:
                 self.periodicity.add_step(self.time, self.monitors)
-            every = self.case.output.checkpoint_every
-            if every and record.steps % every == 0 and not self._at_end():
+            if self._output.is_checkpoint_due() and not self._at_end():
                 self._output.write_checkpoint()
         return True
 

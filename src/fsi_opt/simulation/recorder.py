@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 
 from fsi_opt.case import Case
 from fsi_opt.mesh.domain import Domain
@@ -17,6 +18,9 @@ from fsi_opt.store.inputs import Inputs
 from fsi_opt.store.series import FIELDS, MESH, SeriesWriter
 from fsi_opt.store.snapshots import SnapshotWriter
 
+#: Between a reduced run's checkpoints, unless the case says how often they are written.
+_LEAST_SECONDS = 1.0
+
 
 class Recorder:
     """A run's history, frames, maps, snapshots and checkpoints. Every method but `abandon` is collective.
@@ -28,7 +32,7 @@ class Recorder:
     def __init__(self, case: Case, stepper: Stepper, record: RunRecord) -> None:
         self._case, self._stepper, self._record = case, stepper, record
         self._columns = ["time", "iterations", *stepper.monitors()]
-        self._kept_bytes = 0
+        self._kept_bytes, self._saved = 0, perf_counter()
         self._history: HistoryWriter | None = None
         self._series: SeriesWriter | None = None
         self._snapshots: SnapshotWriter | None = None
@@ -83,6 +87,16 @@ class Recorder:
         elif step % output.snapshots.every == 0 and time >= output.snapshots.start * (1 - 1e-12):
             self._snapshots.write(step, self._stepper.snapshot())
 
+    def is_checkpoint_due(self) -> bool:
+        """A checkpoint costs as much as a hundred reduced steps, so by default those get fewer."""
+        output = self._case.output
+        if not output.checkpoint_every or self._record.steps % output.checkpoint_every:
+            return False
+        is_default = output.checkpoint_every == type(output).model_fields["checkpoint_every"].default
+        if not (self._stepper.identity and is_default):
+            return True
+        return bool(self._stepper.comm.bcast(perf_counter() - self._saved > _LEAST_SECONDS))
+
     def write_checkpoint(self, last: bool = False) -> None:
         """A reduced model's state is only its coordinates. The last one also gets its fields, for --from."""
         on_root(self._stepper.comm, lambda: self._history.sync() if self._history else None)
@@ -94,6 +108,7 @@ class Recorder:
         if self._maps is not None:
             state = self._maps.added_to(state)
         write_checkpoint(self._folder, self._stepper.comm, self._record, state)
+        self._saved = perf_counter()
 
     def write_last(self, time: float) -> None:
         """Save the accepted state, and end the series with it."""

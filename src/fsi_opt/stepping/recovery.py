@@ -46,7 +46,8 @@ def advance(stepper: Advancing, start: float, end: float, halvings: int, effort:
     A stepper that has a planner takes that one's substeps. After a StepFailure the stepper may be part of the
     way there.
     """
-    if isinstance(stepper, Adaptive) and stepper.planner:
+    # Checking a protocol takes a tenth as long as a reduced step.
+    if hasattr(stepper, "planner") and isinstance(stepper, Adaptive) and stepper.planner:
         _advance_adaptively(stepper, stepper.planner, start, end, effort)
     else:
         _advance(stepper, start, end, halvings, effort)

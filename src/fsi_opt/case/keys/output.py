@@ -50,6 +50,8 @@ class Output(Section):
     maps: Flag = True
     """With `time.period`, gathers the [maps](blood.md#maps) of `cycle.xdmf`."""
     checkpoint_every: Count = 200
-    """Steps between checkpoints; 0 for only at the end."""
+    """Steps between checkpoints; 0 for only at the end. At the default, a reduced run writes one a second
+    at most.
+    """
     snapshots: Annotated[Snapshots | None, BeforeValidator(_switch)] = None
     """What `rom build` and `compare` read; none are kept unless given."""

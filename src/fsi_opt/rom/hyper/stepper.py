@@ -78,7 +78,7 @@ class HyperSolver(TimeStepper):
         if kept and self._packed[0] is not kept[-1]:
             self._packed = (
                 kept[-1],
-                np.array([np.append((each.time, *each.steps), each.state) for each in kept]),
+                np.column_stack([[(each.time, *each.steps) for each in kept], [each.state for each in kept]]),
             )
         return self._packed[1] if kept else np.zeros(0)
 
