@@ -137,6 +137,8 @@ FEW_POINTS = 150
 OUTLIER = 3
 #: A restrained mode is free within this share of the range that it has in the runs.
 RESTRAINT_SHARE = 0.7
+#: A restrained model is not taken if any run is this wrong.
+RESTRAINED_ERROR = 1.0
 #: A model may fail on this share of its runs. It is then not trusted near those.
 FAILED_SHARE = 0.2
 #: The tables' single precision limits the errors to about this.

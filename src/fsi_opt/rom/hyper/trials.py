@@ -63,6 +63,11 @@ class Trial(NamedTuple):
         return self.replays.count(None)
 
     @property
+    def worst(self) -> float:
+        """The largest error of a run that does not fail."""
+        return float(self._errors[np.isfinite(self._errors)].max(initial=0))
+
+    @property
     def iterations(self) -> int:
         return sum(each.iterations for each in self.replays if each)
 
@@ -127,7 +132,8 @@ def _best_trial(projection: Projection, accuracy: float, goal: float | None, tea
         trial = _tried(projection, operators, count, trajectories, team)
         if may_adapt and operators.coordinates.velocity_modes and trial.has_outliers(case.rom.target or 0):
             held = _tried(projection, _restrained(projection, trial), count, trajectories, team)
-            trial = held if held.error < trial.error else trial
+            # A run that fails is better than one that the springs only keep finite.
+            trial = held if held.error < trial.error and held.worst < tuning.RESTRAINED_ERROR else trial
         team.say("With %d points %s", count, _outcome(trial))
         return trial
 
