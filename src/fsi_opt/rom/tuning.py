@@ -135,8 +135,6 @@ TRIAL_GAIN, TRIAL_PATIENCE = 1.2, 2
 FEW_POINTS = 150
 #: In choosing among trials, no run's error counts as more than this many times the median.
 OUTLIER = 3
-#: A restrained mode is free within this share of the range that it has in the runs.
-RESTRAINT_SHARE = 0.7
 #: A restrained model is not taken if any run is this wrong.
 RESTRAINED_ERROR = 1.0
 #: A model may fail on this share of its runs. It is then not trusted near those.

@@ -131,9 +131,7 @@ def _best_trial(projection: Projection, accuracy: float, goal: float | None, tea
         trajectories = [each.without_first(violent) for each in projection.trajectories]
         trial = _tried(projection, operators, count, trajectories, team)
         if may_adapt and operators.coordinates.velocity_modes and trial.has_outliers(case.rom.target or 0):
-            held = _tried(projection, _restrained(projection, trial), count, trajectories, team)
-            # A run that fails is better than one that the springs only keep finite.
-            trial = held if held.error < trial.error and held.worst < tuning.RESTRAINED_ERROR else trial
+            trial = _restrained(projection, trial, team)
         team.say("With %d points %s", count, _outcome(trial))
         return trial
 
@@ -161,8 +159,8 @@ def _best_trial(projection: Projection, accuracy: float, goal: float | None, tea
     return trial if best is None or tuning.TRIAL_GAIN * trial.error < best.error else best
 
 
-def _restrained(projection: Projection, trial: Trial) -> Operators:
-    """With springs that keep the trailing velocity modes within the values of the runs that fare well.
+def _restrained(projection: Projection, trial: Trial, team: Team) -> Trial:
+    """With springs that keep the trailing velocity modes near the values of the usual runs, if that helps.
 
     Where the flow's Jacobian turns singular for a few steps, as when the full solution has a wiggle at peak
     flow, those modes grow without bound. They hold little of the flow, so the springs cost little accuracy.
@@ -170,10 +168,12 @@ def _restrained(projection: Projection, trial: Trial) -> Operators:
     modes = trial.operators.coordinates.unknown_parts["velocity"]
     runs = compress(trial.trajectories, trial.is_usual) if np.isfinite(trial.error) else trial.trajectories
     values = np.vstack([each.states[:, modes] for each in runs])
-    middle = (values.min(axis=0) + values.max(axis=0)) / 2
-    reach = tuning.RESTRAINT_SHARE * np.ptp(values, axis=0) / 2
-    reach[np.isin(modes, projection.training.leading)] = np.inf
-    return replace(trial.operators, restraint=np.array([middle - reach, middle + reach]))
+    bounds = np.array([values.min(axis=0), values.max(axis=0)])
+    bounds[:, np.isin(modes, projection.training.leading)] = [[-np.inf], [np.inf]]
+    operators = replace(trial.operators, restraint=bounds)
+    held = _tried(projection, operators, trial.points, trial.trajectories, team)
+    # A run that fails is better than one that the springs only keep finite.
+    return held if held.error < trial.error and held.worst < tuning.RESTRAINED_ERROR else trial
 
 
 def _tried(
