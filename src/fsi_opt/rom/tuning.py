@@ -135,6 +135,8 @@ TRIAL_GAIN, TRIAL_PATIENCE = 1.2, 2
 FEW_POINTS = 150
 #: In choosing among trials, no run's error counts as more than this many times the median.
 OUTLIER = 3
+#: A restrained mode is free within the first of these shares of its range that lets no run fail.
+RESTRAINT_SHARES = (1.0, 0.7)
 #: A restrained model is not taken if any run is this wrong.
 RESTRAINED_ERROR = 1.0
 #: A model may fail on this share of its runs. It is then not trusted near those.

@@ -63,6 +63,10 @@ class Trial(NamedTuple):
         return self.replays.count(None)
 
     @property
+    def median(self) -> float:
+        return float(np.median(self._errors))
+
+    @property
     def worst(self) -> float:
         """The largest error of a run that does not fail."""
         return float(self._errors[np.isfinite(self._errors)].max(initial=0))
@@ -168,12 +172,18 @@ def _restrained(projection: Projection, trial: Trial, team: Team) -> Trial:
     modes = trial.operators.coordinates.unknown_parts["velocity"]
     runs = compress(trial.trajectories, trial.is_usual) if np.isfinite(trial.error) else trial.trajectories
     values = np.vstack([each.states[:, modes] for each in runs])
-    bounds = np.array([values.min(axis=0), values.max(axis=0)])
-    bounds[:, np.isin(modes, projection.training.leading)] = [[-np.inf], [np.inf]]
-    operators = replace(trial.operators, restraint=bounds)
-    held = _tried(projection, operators, trial.points, trial.trajectories, team)
-    # A run that fails is better than one that the springs only keep finite.
-    return held if held.error < trial.error and held.worst < tuning.RESTRAINED_ERROR else trial
+    middle = (values.min(axis=0) + values.max(axis=0)) / 2
+    reach = np.where(np.isin(modes, projection.training.leading), np.inf, np.ptp(values, axis=0) / 2)
+    for share in tuning.RESTRAINT_SHARES:
+        operators = replace(trial.operators, restraint=middle + np.outer([-share, share], reach))
+        held = _tried(projection, operators, trial.points, trial.trajectories, team)
+        # A failure is better than a run that the springs only keep finite, or than harm to all the others.
+        harms = held.worst > tuning.RESTRAINED_ERROR or held.median > tuning.TRIAL_GAIN * trial.median
+        if held.error < trial.error and not harms:
+            trial = held
+        if not trial.failures:
+            break
+    return trial
 
 
 def _tried(
