@@ -13,6 +13,7 @@ dependencies:
   - h5py>=3.11=mpi_mpich*
   - pyvista>=0.47
   - mesalib  # off-screen rendering where the system has no OpenGL
+  - libblas=*=*openblas  # BLIS, the other choice, is ten times slower on processors that it does not know
   - numpy>=2
   - scipy>=1.15
   - sympy

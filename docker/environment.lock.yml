@@ -122,7 +122,7 @@ dependencies:
   - libaec==1.1.5
   - libamd==3.3.3
   - libass==0.17.5
-  - libblas==3.11.0
+  - libblas=3.11.0=*openblas
   - libboost==1.90.0
   - libboost-devel==1.90.0
   - libboost-headers==1.90.0
