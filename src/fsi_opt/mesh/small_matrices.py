@@ -1,9 +1,11 @@
-"""Many 2 × 2 or 3 × 3 matrices at once, in the first two axes. `numpy.linalg` takes far longer over them."""
+"""Many matrices of up to 3 × 3 at once, in the first two axes. `numpy.linalg` takes far longer over them."""
 
 import numpy as np
 
 
 def cofactors(a: np.ndarray) -> np.ndarray:
+    if len(a) == 1:
+        return np.ones_like(a)
     if len(a) == 2:
         return np.array([[a[1, 1], -a[1, 0]], [-a[0, 1], a[0, 0]]])
     axes = range(3)
@@ -13,6 +15,8 @@ def cofactors(a: np.ndarray) -> np.ndarray:
 
 
 def determinants(a: np.ndarray) -> np.ndarray:
+    if len(a) == 1:
+        return np.asarray(a[0, 0])
     if len(a) == 2:
         return np.asarray(a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
     return np.asarray(
