@@ -14,8 +14,8 @@ from reduced_runs import LID, VERSION_1
 
 import fsi_opt
 from fsi_opt.cli.sweep import parse_ranges
-from fsi_opt.errors import InputError
-from fsi_opt.parametric import design, validation
+from fsi_opt.errors import InputError, SolverError
+from fsi_opt.parametric import design, rounds, validation
 from fsi_opt.parametric.batch import Batch, Control
 from fsi_opt.parametric.full_runs import FullRuns
 from fsi_opt.rom import cycles, tuning
@@ -92,6 +92,41 @@ def test_a_target_adds_runs_and_modes_until_it_is_met_or_says_that_it_is_not(tmp
     keys |= {"rom.target_error": 0.03, "rom.max_samples": 2, "rom.pod_tolerance": 1e-7}
     assert not ModelFile(fsi_opt.train_model(fsi_opt.load_case(LID, keys), model.path)).figures["target_met"]
     assert "rom.target_error = 0.03 was not met" in caplog.text
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_later_round_that_is_worse_or_fails_leaves_the_earlier_model(tmp_path, caplog, monkeypatch, fails):
+    build, built = rounds.build_model, []
+
+    def spoiled(comm, runs, path, keys):
+        if built and fails:
+            raise SolverError("It is unstable.")
+        built.append(build(comm, runs, path, keys | ({"rom.pod_tolerance": 0.01} if built else {})))
+        return built[-1]
+
+    monkeypatch.setattr(rounds, "build_model", spoiled)
+    monkeypatch.setattr(rounds, "estimates", lambda batch, model, case, points, folder: [1.0] * len(points))
+    keys = TRAINING | {"time.end": 0.24, "rom.max_samples": 4}
+    model = ModelFile(fsi_opt.train_model(fsi_opt.load_case(LID, keys), tmp_path / "m.h5"))
+    assert [len(each.runs) for each in built] == ([3] if fails else [3, 4])
+    assert model.identity == built[0].identity and model.figures["validation"][0]["fluid"] < 0.02
+    assert ("this build failed: It is unstable." in caplog.text) == fails
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m-runs", "m.h5"]
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later", "kept"),
+    [
+        ([0.16, 0.01], [0.26, 0.04], True),
+        ([0.03, 0.01], [np.inf, 0.01], True),
+        ([0.03, 0.01], [0.03, 0.011], False),  # As good.
+        ([0.16, 0.001], [0.05, 0.04], False),  # Its worst run is far better.
+        ([0.005, 0.005], [0.015, 0.015], False),  # It meets the target.
+        ([np.inf, 0.01], [np.inf, 0.01], False),
+    ],
+)
+def test_a_later_round_gives_way_only_to_a_clearly_better_one(earlier, later, kept):
+    assert rounds.Round(None, earlier).beats(rounds.Round(None, later), 0.02) == kept
 
 
 @pytest.mark.long

@@ -1,10 +1,9 @@
 """From a case with parameter ranges to a validated model."""
 
 import logging
+import re
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -15,14 +14,14 @@ from fsi_opt.errors import Stopped
 from fsi_opt.mesh.morph import mesh_parameters
 from fsi_opt.parallel import from_root, on_root
 from fsi_opt.parametric import design
-from fsi_opt.parametric.batch import Batch, Control, Job, Point, at_point, describe, require_parameter
+from fsi_opt.parametric.batch import Batch, Control, Job, at_point, describe, require_parameter
 from fsi_opt.parametric.full_runs import FullRuns
-from fsi_opt.parametric.validation import SCRATCH, estimates, measure
+from fsi_opt.parametric.rounds import Split, best_round
+from fsi_opt.parametric.validation import SCRATCH, measure
 from fsi_opt.rom import trust, tuning
 from fsi_opt.rom.figures import Figures
 from fsi_opt.rom.hyper.build import require_displacements_alone, require_variable
 from fsi_opt.rom.limits import require_reducible
-from fsi_opt.rom.methods import build_model
 from fsi_opt.rom.model_file import ModelFile, prepare_place, require_writable
 from fsi_opt.rom.shapes import Shapes, trained_shapes
 from fsi_opt.store.files import draft_of, remove_drafts, writing
@@ -47,18 +46,17 @@ def train_model(
         shapes = on_root(comm, lambda: _trainable_shapes(case)) or trained_shapes(case)
     runs = FullRuns(Batch(comm, case, control, shapes.morph if shapes else False), case, path, start_from)
     claim = on_root(comm, lambda: OutputFolder(runs.folder, "resume"))
-    draft = from_root(comm, lambda: draft_of(path))
     try:
         on_root(comm, lambda: remove_drafts(claim.claim(), SCRATCH) if claim else None)
         on_root(comm, lambda: prepare_place(path))
         with interrupts.listening(control.should_stop):
-            _train(runs, case, draft)
-        on_root(comm, lambda: _publish(draft, path))
+            model = _train(runs, case, from_root(comm, lambda: draft_of(path)))
+        on_root(comm, lambda: _publish(model.path, path))
     except Stopped as stop:
         raise Stopped(f"{stop} The same command goes on with the runs in {runs.folder}.") from None
     finally:
         if claim:
-            draft.unlink(missing_ok=True)
+            remove_drafts(path.parent, re.escape(path.name))
             claim.release()
     return from_root(comm, lambda: ModelFile(path))
 
@@ -99,20 +97,6 @@ def _require_trainable(case: Case) -> None:
             at_point(case, {name: value})
 
 
-class _Split(NamedTuple):
-    """The full runs, by their purpose. Without ranges or validation samples there are only the first."""
-
-    #: The model is built from these. Their number grows towards `rom.target_error`.
-    training: list[Job]
-    #: These calibrate the error indicator, and say when the training may stop.
-    calibration: list[Job]
-    #: These give the reported errors, and nothing else depends on their results.
-    validation: list[Job]
-
-    def all(self) -> list[Job]:
-        return [*self.training, *self.calibration, *self.validation]
-
-
 def _first_count(case: Case) -> int:
     """A shape changes the fields more than a modulus does, so it begins with more runs."""
     rom, shaping = case.rom, len(set(mesh_parameters(case)) & set(case.rom.ranges))
@@ -121,7 +105,7 @@ def _first_count(case: Case) -> int:
     return min(rom.first_samples + tuning.RUNS_FOR_A_SHAPE * shaping, max(rom.first_samples, rom.max_samples))
 
 
-def _first_runs(runs: FullRuns, case: Case) -> _Split:
+def _first_runs(runs: FullRuns, case: Case) -> Split:
     """The largest gaps go to the runs that steer the training or, without a target, to the validation."""
     rom = case.rom
     points, count = design.training_points(rom.ranges, _first_count(case)), rom.validation_samples
@@ -131,20 +115,21 @@ def _first_runs(runs: FullRuns, case: Case) -> _Split:
     runs.look_for_cycle(centre)
     jobs = runs.run(points + gaps)
     training, unseen = jobs[: len(points)], jobs[len(points) :]
-    return _Split(training, unseen[held_out:], unseen[:held_out])
+    return Split(training, unseen[held_out:], unseen[:held_out])
 
 
-def _validation_runs(runs: FullRuns, case: Case, split: _Split) -> list[Job]:
+def _validation_runs(runs: FullRuns, case: Case, split: Split) -> list[Job]:
     """Placed once the training has ended, so that none lies beside a run that it added."""
     taken = [job.point for job in split.all()]
     points = design.validation_points(case.rom.ranges, taken, case.rom.validation_samples)
     return runs.run(points, "validation run")
 
 
-def _train(runs: FullRuns, case: Case, draft: Path) -> None:
+def _train(runs: FullRuns, case: Case, draft: Path) -> ModelFile:
     comm, target = runs.batch.comm, case.rom.target
     split = _first_runs(runs, case)
-    model, steering_error = _calibrated_model(runs, case, split, draft)
+    best = best_round(runs, case, split, draft)
+    model, steering_error = best.model, best.error
     if target is not None:
         split.validation.extend(_validation_runs(runs, case, split))
     measured = measure(runs.batch, model, split.validation or split.training)
@@ -169,110 +154,12 @@ def _train(runs: FullRuns, case: Case, draft: Path) -> None:
             "rom.target_error = %g was not met: %s with %d runs. %s",
             target,
             f"the error is {error:.2g}" if np.isfinite(error) else "a reduced run fails",
-            len(split.training),
+            len(model.runs),
             "Raise rom.samples, or narrow rom.ranges or rom.window."
             if steering_error > target or np.isinf(error)
             else "The calibration runs met it, but the validation runs do not. Ask for a smaller one.",
         )
-
-
-def _built(
-    runs: FullRuns, case: Case, split: _Split, draft: Path, tolerance: float | None
-) -> tuple[ModelFile, float]:
-    """A calibrated model, and its largest error on the calibration runs."""
-    comm, trained = runs.batch.comm, split.training
-    # The runs may be those of an earlier training, with other `rom` keys and an earlier time.end.
-    keys = {
-        f"rom.{key}": value for key, value in (case.rom.model_dump() | {"pod_tolerance": tolerance}).items()
-    }
-    if not case.time.steady:
-        keys["time.end"] = (runs.case if case.time.until_periodic else case).time.end
-    on_root(comm, lambda: draft.unlink(missing_ok=True))
-    log.info("Building the model from %d run%s", len(trained), "s" * (len(trained) != 1))
-    model = build_model(comm, [job.folder for job in trained], draft, keys)
-    figures = Figures(cycle=True, start_time=runs.cycle_start) if runs.cycle else Figures()
-    model.figures |= figures
-    on_root(comm, partial(model.add_figures, figures))
-    measured = measure(runs.batch, model, split.calibration or trained)
-    replays = model.figures.get("calibration", []) if split.calibration else []
-    figures = trust.calibrated([*replays, *(each.calibration for each in measured)])
-    if split.calibration:
-        figures["calibration_points"] = [dict(job.point) for job in split.calibration]
-    model.figures |= figures
-    on_root(comm, partial(model.add_figures, figures))
-    return model, max(each.worst[0] for each in measured)
-
-
-def _calibrated_model(runs: FullRuns, case: Case, split: _Split, draft: Path) -> tuple[ModelFile, float]:
-    """With a target, the model is built again and again, with more modes or runs, while that helps."""
-    rom, target, trained = case.rom, case.rom.target, split.training
-    tolerance, least, idle = None if rom.by_accuracy else rom.tolerance, np.inf, 0
-    while True:
-        model, error = _built(runs, case, split, draft, tolerance)
-        if target is None:
-            return model, error
-        room = min(max(runs.batch.comm.size, len(rom.ranges)), rom.max_samples - len(trained))
-        gaps = _worst_gaps(runs, case, split, model) if split.calibration and room > 0 else []
-        # A few calibration runs say little of the rest of the ranges, so the estimates there must agree.
-        excess = max(_mendable(case, model, error), gaps[0][0] / tuning.GAP_MARGIN if gaps else 0)
-        least, idle = (excess, 0) if tuning.TRAINING_GAIN * excess < least else (least, idle + 1)
-        patience = 1 if least <= tuning.TRAINING_GAIN * target else tuning.TRAINING_PATIENCE
-        if excess <= target or idle >= patience:
-            return model, error
-        finding = f"The error is {error:.2g}" + (
-            f", and its estimate elsewhere up to {gaps[0][0]:.2g}" if gaps else ""
-        )
-        # More runs cannot mend a model that misses those that it has.
-        missed = measure(runs.batch, model, trained[-1:])[0].worst[0]
-        if tolerance and tolerance > tuning.LEAST_POD_TOLERANCE and missed > tuning.TARGET_MARGIN * target:
-            tolerance /= 10
-            log.info("%s. Lowering rom.pod_tolerance to %g.", finding, tolerance)
-        elif gaps and (missed <= target or missed < tuning.TARGET_MARGIN * error):
-            log.info("%s. Adding runs where that is worst.", finding)
-            trained.extend(runs.run([point for _, point in gaps[:room]]))
-        else:
-            return model, error
-
-
-def _missed_near(case: Case, model: ModelFile, point: Point) -> float:
-    """The error on the nearest training run, where the build has done its best. More runs do not lower it."""
-    errors = [
-        trust.largest_error(run)[0]
-        for run in model.figures.get("calibration", [])
-        if model.was_trained_at(run["parameters"])
-        and model.nearest_run(run["parameters"]) == model.nearest_run(point)
-    ]
-    return max(errors, default=0.0) if case.rom.by_accuracy else 0.0
-
-
-def _mendable(case: Case, model: ModelFile, error: float) -> float:
-    """The largest error on the calibration runs, but for those near a training run that fares as badly."""
-    if not case.rom.by_accuracy or "calibration_points" not in model.figures:
-        return error
-    found = [
-        (trust.largest_error(run)[0], _missed_near(case, model, run["parameters"]))
-        for run in model.figures["calibration"]
-        if not model.was_trained_at(run["parameters"])
-    ]
-    target = case.rom.target or 0
-    return max((own for own, near in found if near <= max(target, tuning.TARGET_MARGIN * own)), default=0.0)
-
-
-def _worst_gaps(runs: FullRuns, case: Case, split: _Split, model: ModelFile) -> list[tuple[float, Point]]:
-    """The estimated error in the largest gaps between the runs, with those points, the worst first."""
-    taken = [job.point for job in (*split.training, *split.calibration)]
-    count = min(tuning.GREEDY_CANDIDATES, 2 * len(case.rom.ranges))
-    points = design.further_points(case.rom.ranges, taken, max(count, runs.batch.comm.size))
-    points = [point for point in points if _missed_near(case, model, point) <= (case.rom.target or 0)]
-    if not points:
-        return []
-    as_long = runs.case
-    if runs.cycle:
-        as_long = as_long.with_overrides(
-            {"time.end": runs.cycle_start + tuning.RECORDED_PERIODS * runs.cycle.period}
-        )
-    found = estimates(runs.batch, model, as_long, points, runs.folder)
-    return sorted(zip(found, points, strict=True), key=lambda gap: -gap[0])
+    return model
 
 
 def _cost(model: ModelFile, figures: Figures, jobs: Sequence[Job]) -> Figures:

@@ -159,9 +159,11 @@ def _best_model(
         helped = (
             best is None or not np.isfinite(best[1].error) or tuning.TRIAL_GAIN * trial.error < best[1].error
         )
+        # Where only a few failures spoil a gain on most runs, yet more modes often mend those.
+        promising = best is not None and tuning.TRIAL_GAIN * trial.median < best[1].median
         if helped:
             best = projection, trial
-        if not helped or trial.suffices(rom.target):
+        if trial.suffices(rom.target) if helped else not promising:
             break
     if best is None or not np.isfinite(best[1].error):
         raise SolverError(
