@@ -124,7 +124,8 @@ def _rounds(runs: FullRuns, case: Case, split: Split, draft: Path) -> Iterator[R
         )
         # More runs cannot mend a model that misses those that it has.
         missed = measure(runs.batch, model, trained[-1:])[0].worst[0]
-        if tolerance and tolerance > tuning.LEAST_POD_TOLERANCE and missed > tuning.TARGET_MARGIN * target:
+        too_coarse = missed > tuning.TARGET_MARGIN * target or _missed_near(model) > target
+        if tolerance and tolerance > tuning.LEAST_POD_TOLERANCE and too_coarse:
             tolerance /= 10
             log.info("%s. Lowering rom.pod_tolerance to %g.", finding, tolerance)
         elif gaps and (missed <= target or missed < tuning.TARGET_MARGIN * error):
@@ -134,15 +135,15 @@ def _rounds(runs: FullRuns, case: Case, split: Split, draft: Path) -> Iterator[R
             return
 
 
-def _missed_near(case: Case, model: ModelFile, point: Point) -> float:
-    """The error on the nearest training run, where the build has done its best. More runs do not lower it."""
+def _missed_near(model: ModelFile, point: Point | None = None) -> float:
+    """The error on the training run nearest to a point, or else the largest on any."""
     errors = [
         trust.largest_error(run)[0]
         for run in model.figures.get("calibration", [])
         if model.was_trained_at(run["parameters"])
-        and model.nearest_run(run["parameters"]) == model.nearest_run(point)
+        and (point is None or model.nearest_run(run["parameters"]) == model.nearest_run(point))
     ]
-    return max(errors, default=0.0) if case.rom.by_accuracy else 0.0
+    return max(errors, default=0.0)
 
 
 def _mendable(case: Case, model: ModelFile, error: float) -> float:
@@ -150,7 +151,7 @@ def _mendable(case: Case, model: ModelFile, error: float) -> float:
     if not case.rom.by_accuracy or "calibration_points" not in model.figures:
         return error
     found = [
-        (trust.largest_error(run)[0], _missed_near(case, model, run["parameters"]))
+        (trust.largest_error(run)[0], _missed_near(model, run["parameters"]))
         for run in model.figures["calibration"]
         if not model.was_trained_at(run["parameters"])
     ]
@@ -163,7 +164,8 @@ def _worst_gaps(runs: FullRuns, case: Case, split: Split, model: ModelFile) -> l
     taken = [job.point for job in (*split.training, *split.calibration)]
     count = min(tuning.GREEDY_CANDIDATES, 2 * len(case.rom.ranges))
     points = design.further_points(case.rom.ranges, taken, max(count, runs.batch.comm.size))
-    points = [point for point in points if _missed_near(case, model, point) <= (case.rom.target or 0)]
+    if case.rom.by_accuracy:  # The build has then done its best, and more runs do not mend what it misses.
+        points = [point for point in points if _missed_near(model, point) <= (case.rom.target or 0)]
     if not points:
         return []
     as_long = runs.case
