@@ -135,6 +135,17 @@ def test_training_that_stops_after_its_build_keeps_the_earlier_model(tmp_path):
     assert not list(tmp_path.rglob("*.part"))
 
 
+def test_training_that_loses_the_race_for_its_folder_leaves_the_other_ones_drafts(tmp_path, monkeypatch):
+    def taken(folder):
+        raise InputError("It is in use.")
+
+    monkeypatch.setattr("fsi_opt.store.folder.OutputFolder.claim", taken)
+    draft = write_mine(tmp_path / ".m.h5.77.part.0.part")
+    with pytest.raises(InputError, match="in use"):
+        train_model(MPI.COMM_SELF, fsi_opt.load_case(LID, TINY), tmp_path / "m.h5")
+    assert draft.exists()
+
+
 def test_a_signal_stops_a_build_with_status_4(tmp_path):
     model = shutil.copy(VERSION_1 / "model.h5", tmp_path / "m.h5")
     draft = write_mine(tmp_path / ".m.h5.77.part")

@@ -46,17 +46,18 @@ def train_model(
         shapes = on_root(comm, lambda: _trainable_shapes(case)) or trained_shapes(case)
     runs = FullRuns(Batch(comm, case, control, shapes.morph if shapes else False), case, path, start_from)
     claim = on_root(comm, lambda: OutputFolder(runs.folder, "resume"))
+    draft = from_root(comm, lambda: draft_of(path))
     try:
         on_root(comm, lambda: remove_drafts(claim.claim(), SCRATCH) if claim else None)
         on_root(comm, lambda: prepare_place(path))
         with interrupts.listening(control.should_stop):
-            model = _train(runs, case, from_root(comm, lambda: draft_of(path)))
+            model = _train(runs, case, draft)
         on_root(comm, lambda: _publish(model.path, path))
     except Stopped as stop:
         raise Stopped(f"{stop} The same command goes on with the runs in {runs.folder}.") from None
     finally:
         if claim:
-            remove_drafts(path.parent, re.escape(path.name))
+            remove_drafts(path.parent, re.escape(draft.name.lstrip(".")))
             claim.release()
     return from_root(comm, lambda: ModelFile(path))
 
