@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     @property
     def is_usual(self) -> np.ndarray:
         """For each run, whether it fares about as well as most."""
-        return np.asarray(self._errors <= tuning.OUTLIER * np.median(self._errors))
+        return np.asarray(self._errors <= tuning.OUTLIER * self.median)
 
     @property
     def _usual(self) -> np.ndarray:
@@ -93,9 +93,7 @@ class Trial(NamedTuple):
         if np.isinf(errors).mean() > tuning.FAILED_SHARE:
             return np.inf
         # A failure counts beyond that, so that a model without any is preferred.
-        return float(
-            errors.clip(max=tuning.OUTLIER * np.median(errors)).mean() * (1 + np.isinf(errors).sum())
-        )
+        return float(errors.clip(max=tuning.OUTLIER * self.median).mean() * (1 + np.isinf(errors).sum()))
 
 
 def choose_points(projection: Projection, accuracy: float, goal: float | None, team: Team) -> Trial:
