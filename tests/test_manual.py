@@ -188,4 +188,4 @@ def test_the_image_pins_every_library():
         for name in ("environment.yml", "docker/environment.lock.yml")
     )
     assert wanted.keys() <= pinned.keys(), "Run `make lock`."
-    assert all(re.fullmatch(r"[\w.-]+==?[\w.!+]+(=[\w*]+)?", entry) for entry in pinned.values())
+    assert all(re.fullmatch(r"[\w.-]+==?[\w.!+]+(=\w+\*|=\*\w+)?", entry) for entry in pinned.values())
